@@ -4,20 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from odeplan.checks import Array
+from odeplan.dynamics import threads
 from odeplan.errors import InfeasibleError
 from odeplan.planning.certification import certificate_of
 from odeplan.planning.draws import Draws
-from odeplan.planning.planner import _start, plan
+from odeplan.planning.planner import conclude, prepare
 from odeplan.planning.problem import Problem
 from odeplan.planning.result import Plan
+from odeplan.planning.risk import search
 from odeplan.planning.scenarios import Scenarios
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.transcription import Transcription
+from odeplan.planning.start import controls_from
 from odeplan.planning.verdict import assemble
 
 CONFIDENCE = 0.99
 SEARCH_CONFIDENCE = 1 - (1 - CONFIDENCE) / 2  # the running plan's trial takes the other half of the chance of erring
 _COSTED = 100
+_PRECISION = 1e-3  # of the cost; the choice of scenarios moves it far more
 
 
 def replan(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np.random.Generator) -> Plan:
@@ -26,21 +30,34 @@ def replan(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np.r
     Much of the risk is often settled by inputs already given. A new search may then see, by chance, a few violations
     too many, and pay dearly to gain almost nothing. `draws` must be independent of those that made `running`.
     """
-    lanes = Scenarios._at(draws, rng.permutation(len(draws.flat)), rng)._lanes(problem.system, rng)
-    layout = Transcription.of(problem, draws.time).scaled_for(lanes)
-    held = layout.admissible(np.asarray(_start(running, layout)))
-    certificate = certificate_of(layout, held, lanes, CONFIDENCE, 1 / 2)
-    some = Shooting(layout, lanes.take(slice(_COSTED)))
-    outcome = some.evaluate(held)
-    try:
-        new = plan(draws, problem, risk=risk, confidence=SEARCH_CONFIDENCE, start_from=running, random_seed=rng)
-    except InfeasibleError:
-        if certificate.bound > risk:
+    with threads.limit(None):
+        pool, trials, origin = prepare(draws, problem, _COSTED, risk, SEARCH_CONFIDENCE, rng)
+        assert trials is not None
+        pool = pool.on(replace(pool.layout, precision=_PRECISION))
+        held, costed = pool.layout.admissible(controls_from(running, pool.layout)), pool.among(np.arange(pool.costed))
+        try:
+            attempt = search(pool, trials, risk, SEARCH_CONFIDENCE, "auto", held, near=True)
+            new = conclude(attempt, pool, trials, risk, origin)
+        except InfeasibleError:
+            if kept := _kept(running, held, costed, draws, risk, rng):
+                return kept
             raise
-    else:
-        if certificate.bound > risk or not some.penalised(outcome) < some.penalised(some.evaluate(new._table)):
-            assert new.certificate is not None
-            return replace(new, certificate=replace(new.certificate, confidence=CONFIDENCE))
-    kept = some.among(np.flatnonzero(~some.failing(outcome)))
+        before, after = (costed.penalised(costed.evaluate(each)) for each in (held, new._table))
+        if before < after and (kept := _kept(running, held, costed, draws, risk, rng)):
+            return kept
+    assert new.certificate is not None
+    return replace(new, certificate=replace(new.certificate, confidence=CONFIDENCE))
+
+
+def _kept(
+    running: Plan, held: Array, costed: Shooting, draws: Draws, risk: float, rng: np.random.Generator
+) -> Plan | None:
+    """The rest of the running plan, whose controls are `held`, if all of the draws certify it at `risk`."""
+    layout = costed.layout
+    trials = Scenarios._at(draws, np.arange(len(draws.flat)), rng)._lanes(costed.system, rng)
+    certificate = certificate_of(layout, held, trials, CONFIDENCE, 1 / 2)
+    if certificate.bound > risk:
+        return None
+    safe = costed.among(np.flatnonzero(~costed.failing(costed.evaluate(held))))
     origin = replace(running._origin, scales=layout.scales, share=1 / 2)
-    return replace(assemble(kept, Solution(held, np.empty(0), running.method), origin), certificate=certificate)
+    return replace(assemble(safe, Solution(held, np.empty(0), running.method), origin), certificate=certificate)

@@ -16,6 +16,7 @@ from odeplan.planning.solve import keep_between_nodes, solve
 from odeplan.planning.transcription import TOLERANCE
 
 _ROUNDS = 3
+_HOLDING = 2  # scenarios that are expected to hold a plan in place
 _WATCHED = 24  # scenarios for each constraint that the solver is shown at a time
 
 
@@ -49,16 +50,17 @@ class Design:
         return len(self.pool.lanes) - len(self.kept) + max(int(self.pressure.any(axis=0).sum()), 1)
 
 
-def design_for(pool: Shooting, aim: float, risk: float, method: str, start: Array | None) -> Design:
-    """A design with a risk of about `aim`, or as near as is possible within `risk`. Failing that, an unsafe one."""
+def design_for(pool: Shooting, aim: float, risk: float, method: str, start: Array | None, *, near: bool) -> Design:
+    """A design with a risk of about `aim`, or as near as is possible within `risk`. Failing that, an unsafe one.
+
+    A `start` that is `near` the answer shows which scenarios to drop, so that one solve is enough.
+    """
     size = len(pool.lanes)
-    design = _solved(pool, np.arange(size), method, start)
-    for rounds_left in range(_ROUNDS, 0, -1):
-        spare = round(aim * size) - design.spent
-        if spare < 1 or not design.pressure.any():
-            break
-        dropped = _costliest(design, math.ceil(spare / rounds_left))
-        design = _solved(pool, np.setdiff1d(design.kept, dropped), method, design.solution.controls)
+    if near and start is not None:
+        safest = np.argsort(_worst(pool, start).max(axis=0), kind="stable")
+        design = _solved(pool, np.sort(safest[: size - max(round(aim * size) - _HOLDING, 0)]), method, start)
+    else:
+        design = _in_rounds(pool, round(aim * size), method, start)
     if design.failing.size:
         kept = np.setdiff1d(design.kept, design.failing)
         if len(kept) <= (1 - risk) * size:
@@ -68,6 +70,18 @@ def design_for(pool: Shooting, aim: float, risk: float, method: str, start: Arra
     elif (reached := design.spent / (size + 1)) > 1.5 * aim:
         design = _backed_off(design, float(ndtri(min(reached, 0.5)) - ndtri(aim)), method)
     return design if design.failing.size else _between_nodes(design, method)
+
+
+def _in_rounds(pool: Shooting, allowed: int, method: str, start: Array | None) -> Design:
+    """Solve for all scenarios, and drop the costliest, a few at a time, until `allowed` are spent."""
+    design = _solved(pool, np.arange(len(pool.lanes)), method, start)
+    for rounds_left in range(_ROUNDS, 0, -1):
+        spare = allowed - design.spent
+        if spare < 1 or not design.pressure.any():
+            break
+        dropped = _costliest(design, math.ceil(spare / rounds_left))
+        design = _solved(pool, np.setdiff1d(design.kept, dropped), method, design.solution.controls)
+    return design
 
 
 def _solved(pool: Shooting, kept: Array, method: str, start: Array | None) -> Design:

@@ -9,7 +9,7 @@ import numpy as np
 from odeplan import checks
 from odeplan.checks import Array, Seed
 from odeplan.dynamics import threads
-from odeplan.errors import DataError, ModelError, SolverError, warn
+from odeplan.errors import ModelError, SolverError, warn
 from odeplan.planning import risk as risks
 from odeplan.planning.certification import certificate_of
 from odeplan.planning.draws import Draws
@@ -19,6 +19,7 @@ from odeplan.planning.scenarios import Lanes, Scenarios
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solve import keep_between_nodes, least_violating, require_sound, solve
 from odeplan.planning.stage import columns_of
+from odeplan.planning.start import controls_from
 from odeplan.planning.transcription import Transcription
 from odeplan.planning.verdict import assemble, infeasible, uncertifiable
 
@@ -60,24 +61,38 @@ def plan(
     checks.choice(method, ("auto", "sqp", "ipopt"), "method")
     confidence, count = checks.probability(confidence, "confidence"), checks.count(scenarios, "scenarios")
     risk = None if risk is None else checks.probability(risk, "risk")
-    if risk is not None and all(each.name in problem._soft for each in columns_of(problem)):
-        raise ModelError("risk= is of breaking a hard constraint, and there is none. Add one, or leave risk out.")
     rng = checks.generator(random_seed)
     draws = source if isinstance(source, Scenarios | Draws) else Draws.read(source, name)
     with threads.limit(cores):
-        if risk is None:
-            design, trials = _split(draws, problem, count, rng)
-        else:
-            design, trials = risks.split(draws, problem.system, risk, confidence, rng)
-        costed = len(design) if risk is None else min(count, len(design))
-        _require_room(problem, costed, len(design))
-        layout = Transcription.of(problem, draws.time).scaled_for(design)
-        shooting, start = Shooting(layout, design, costed), _start(start_from, layout)
-        origin = Origin(design.fingerprints(problem.system), layout.scales, int(rng.integers(2**63)))
+        shooting, trials, origin = prepare(draws, problem, count, risk, confidence, rng)
+        start = None if start_from is None else controls_from(start_from, shooting.layout)
         if risk is None:
             return _plain(shooting, trials, confidence, method, start, origin)
         assert trials is not None
-        return _to_risk(shooting, trials, risk, confidence, method, start, origin)
+        attempt = risks.search(shooting, trials, risk, confidence, method, start)
+        return conclude(attempt, shooting, trials, risk, origin)
+
+
+def prepare(
+    source: Scenarios | Draws,
+    problem: Problem,
+    count: int,
+    risk: float | None,
+    confidence: float,
+    rng: np.random.Generator,
+) -> tuple[Shooting, Lanes | None, Origin]:
+    """The problem on the scenarios to plan with, of which `count` are costed, and the trials that are left."""
+    if risk is None:
+        design, trials = _split(source, problem, count, rng)
+    elif all(each.name in problem._soft for each in columns_of(problem)):
+        raise ModelError("risk= is of breaking a hard constraint, and there is none. Add one, or leave risk out.")
+    else:
+        design, trials = risks.split(source, problem.system, risk, confidence, rng)
+    costed = len(design) if risk is None else min(count, len(design))
+    _require_room(problem, costed, len(design))
+    layout = Transcription.of(problem, source.time).scaled_for(design)
+    origin = Origin(design.fingerprints(problem.system), layout.scales, int(rng.integers(2**63)))
+    return Shooting(layout, design, costed), trials, origin
 
 
 def _plain(
@@ -98,10 +113,8 @@ def _plain(
     return replace(found, certificate=certificate_of(shooting.layout, solution.controls, trials, confidence))
 
 
-def _to_risk(
-    shooting: Shooting, trials: Lanes, risk: float, confidence: float, method: str, start: Array | None, origin: Origin
-) -> Plan:
-    attempt = risks.search(shooting, trials, risk, confidence, method, start)
+def conclude(attempt: risks.Attempt, shooting: Shooting, trials: Lanes, risk: float, origin: Origin) -> Plan:
+    """The plan that a search has certified at `risk`, or the error that says why there is none."""
     watched, solution = attempt.design.shooting.on(shooting.layout), attempt.design.solution
     origin = replace(origin, share=attempt.share)
     _require_verdict(watched, solution)
@@ -152,26 +165,4 @@ def _require_room(problem: Problem, costed: int, scenarios: int) -> None:
         8.0 * (nodes * (paths + noise + 200) + 6 * unknowns**2),
         f"A plan with {scenarios} scenarios, {nodes} nodes and {unknowns} control values",
         "Use fewer scenarios or intervals, or a longer step.",
-    )
-
-
-def _start(given: Plan | Mapping[str, Any] | None, layout: Transcription) -> Array | None:
-    """Controls on this layout's intervals. An earlier plan holds its last rates, and gives no doses beyond its own."""
-    if given is None:
-        return None
-    names, starts = list(layout.problem._controls), layout.edges[:-1]
-    if not isinstance(given, Plan):
-        values = [
-            checks.vector(each, f"start_from[{name!r}]")
-            for name, each in checks.named(given, names, "start_from").items()
-        ]
-        if any(len(each) not in (1, len(starts)) for each in values):
-            raise DataError(f"start_from must give each control one value or {len(starts)}, one an interval.")
-        return np.column_stack([np.broadcast_to(each, starts.shape) for each in values])
-    middles = (starts + layout.edges[1:]) / 2
-    index = np.clip(np.searchsorted(given.times, middles, side="right") - 1, 0, len(given.times) - 2)
-    same_start = np.abs(given.times[index] - starts) <= 1e-9 * layout.problem.horizon
-    controls = checks.named(given.controls, names, "start_from")
-    return np.column_stack(
-        [each[index] * (same_start | (name not in layout.problem._dosed)) for name, each in controls.items()]
     )

@@ -70,13 +70,25 @@ def split(
     return design, Scenarios._at(source, fresh, rng)._lanes(system, rng)
 
 
-def search(pool: Shooting, trials: Lanes, risk: float, confidence: float, method: str, start: Array | None) -> Attempt:
-    """The first attempt whose certified bound is at most `risk`; else the last safe one, else an unsafe one."""
+def search(
+    pool: Shooting,
+    trials: Lanes,
+    risk: float,
+    confidence: float,
+    method: str,
+    start: Array | None,
+    *,
+    near: bool = False,
+) -> Attempt:
+    """The first attempt whose certified bound is at most `risk`; else the last safe one, else an unsafe one.
+
+    `near` says that `start` was designed for nearly the same problem and draws.
+    """
     shares = error_shares(len(trials), risk, confidence)
     attempts: list[Attempt] = []
     for share, caution in zip(shares, _CAUTIONS, strict=False):
         aim = _aim(len(pool.lanes), len(trials), risk, 1 - share * (1 - confidence), caution)
-        design = design_for(pool, aim, risk, method, start)
+        design = design_for(pool, aim, risk, method, start, near=near)
         if design.failing.size:
             return attempts[-1] if attempts else Attempt(design)
         start = design.solution.controls

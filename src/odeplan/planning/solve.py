@@ -10,6 +10,7 @@ from odeplan.errors import SolverError, warn
 from odeplan.planning.ipopt import solve_ipopt
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.sqp import STALLED, solve_sqp
+from odeplan.planning.transcription import PRECISION
 
 _COARSEST, _COARSENING, _SCOUTS = 32, 4, 32
 _UNSTABLE = 1e3  # single shooting squares this amplification in the Hessian's condition number
@@ -39,7 +40,9 @@ def _by_sqp(shooting: Shooting, guess: Array, *, warm: bool) -> Solution:
     if not shooting.evaluate(guess).finite:
         return Solution(guess, np.zeros_like(shooting.evaluate(guess).worst), "sqp", "no first guess has finite paths")
     coarsen = not warm and shooting.amplification(guess) <= _UNSTABLE
-    solution = solve_sqp(shooting, _from_coarse(shooting, guess) if coarsen else guess)
+    solution = solve_sqp(shooting, _from_coarse(shooting, guess) if coarsen else guess, shooting.layout.precision)
+    if shooting.layout.precision > PRECISION and not shooting.is_safe(shooting.evaluate(solution.controls)):
+        solution = solve_sqp(shooting, solution.controls)  # only the cost may be rough
     if _unstable(shooting, solution.controls):
         return replace(solution, doubt='the plant is unstable, which suits method="ipopt"')
     return solution

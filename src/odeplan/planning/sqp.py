@@ -12,9 +12,9 @@ from odeplan.checks import Array
 from odeplan.planning.active import most_violated, values_at, without
 from odeplan.planning.model import Duals, Move, QuadraticModel, UndefinedSlopeError
 from odeplan.planning.shooting import Outcome, Shooting, Solution
+from odeplan.planning.transcription import PRECISION
 
 _FEASIBLE = 1e-8
-_PRECISION = 1e-9
 _SMALLEST_RADIUS = 1e-9
 _POOR, _GOOD, _AS_EXPECTED = 0.05, 0.5, 0.7  # shares of the expected gain
 _CORRECTIONS = 2
@@ -22,7 +22,7 @@ _CORRECTIONS = 2
 STALLED = "it stalled at a kink, such as that of abs, max or a condition, which a smooth form would avoid"
 
 
-def solve_sqp(shooting: Shooting, controls: Array, precision: float = _PRECISION, steps: int = 200) -> Solution:
+def solve_sqp(shooting: Shooting, controls: Array, precision: float = PRECISION, steps: int = 200) -> Solution:
     """From `controls`, at which all is finite, to the best safe controls or else the least-violating ones.
 
     It ends when a step is expected to gain less than `precision`, relative to the objective.
@@ -152,7 +152,7 @@ class _Search:
             return lessened <= 1e-4 * self.violation * min(self.radius, 1) + 1e-10
         negligible = self.precision * (abs(self.objective) + 1e-6 * model.size)
         negligible += self.penalty * _FEASIBLE * (self.violation > 0)
-        settled = lessened <= _FEASIBLE * max(1, self.precision / _PRECISION) and expected <= negligible
+        settled = lessened <= _FEASIBLE * max(1, self.precision / PRECISION) and expected <= negligible
         # The Hessian came from the last step's multipliers. If those were far larger, it hides what could be gained.
         trusted = self.duals.multipliers.sum() <= 10 * move.duals.multipliers.sum() + 1e-6 * model.size
         return settled and (trusted or expected <= 0)

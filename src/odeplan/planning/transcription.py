@@ -22,6 +22,8 @@ from odeplan.planning.stage import Column, Scans, columns_of, scans_of
 TOLERANCE = 1e-6
 """How far, relative to its scale, a constraint may be exceeded and still count as kept."""
 
+PRECISION = 1e-9
+
 
 @dataclass(frozen=True)
 class Transcription:
@@ -33,6 +35,7 @@ class Transcription:
         margins: By how much each column (nodes, columns) is tightened, relative to its scale.
         allowance: By how much each column is loosened, likewise.
         hinge: The cost, in each unit of time, of a hard constraint's squared relative excess, its allowance aside.
+        precision: The share of the objective that is not worth another step of SQP.
     """
 
     problem: Problem
@@ -42,6 +45,7 @@ class Transcription:
     margins: Array | float = 0.0
     allowance: Array | float = 0.0
     hinge: float = 0.0
+    precision: float = PRECISION
 
     @classmethod
     def of(cls, problem: Problem, time: float, scales: Array | None = None) -> Transcription:
