@@ -16,6 +16,7 @@ from odeplan.inference.op import Window
 from odeplan.inference.paths import rollouts_in
 from odeplan.inference.prior import draw_prior, without_compiler
 from odeplan.inference.program import Program, join
+from odeplan.inference.terms import log_densities
 
 MOST_UNKNOWNS = 300
 _BATCH_ELEMENTS = 2**20
@@ -77,7 +78,7 @@ class Density:
     def _terms(self, variables: Sequence[Variable]) -> list[Variable]:
         """The elementwise log density of each of `variables`."""
         try:
-            return self.model.logp(vars=list(variables), sum=False) if variables else []
+            return log_densities(self.model, variables) if variables else []
         except ValueError as error:
             raise ModelError(
                 f"PyMC cannot form the model's density: {error}. Check that each observed variable has one value for "

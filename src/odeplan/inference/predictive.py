@@ -23,6 +23,7 @@ from odeplan.inference.op import Window
 from odeplan.inference.paths import rollouts_in
 from odeplan.inference.prior import draw_prior
 from odeplan.inference.program import Program, join
+from odeplan.inference.terms import log_cdf
 
 _DRAWS, _FILTERS, _MOST_POINTS = 400, 16, 600
 
@@ -181,7 +182,7 @@ def _predict(
         inner = rv.owner.inputs[0] if type(rv.owner.op).__name__ == "CensoredRV" else rv
         graphs = [observed, _centre(inner)]
         with contextlib.suppress(NotImplementedError):
-            graphs.append(pm.logcdf(inner, observed, warn_rvs=False))
+            graphs.append(log_cdf(inner, observed))
         used = set(ancestors(graphs, blockers=list(known)))
         inputs = {variable: each for variable, each in known.items() if variable in used}
         try:
@@ -200,11 +201,11 @@ def _predict(
         order = np.argsort(times, kind="stable")
         order = order[times[order] > after]
         if order.size:
-            y, centre, *log_cdf = (
+            y, centre, *below = (
                 np.broadcast_to(each, (*shape, each.shape[-1])).reshape(len(times), -1)[order]
                 for each in program(*inputs.values())
             )
-            pit = np.exp(log_cdf[0]).mean(axis=1) if log_cdf else np.full(len(order), np.nan)
+            pit = np.exp(below[0]).mean(axis=1) if below else np.full(len(order), np.nan)
             found.append(Prediction(rv.name, times[order], y[:, 0], centre.T, pit))
     return found
 
