@@ -19,6 +19,9 @@ _MEASUREMENTS_A_STAGE, _MOST_STAGES, _STAGE_BURN_IN, _STAGE_DRAWS = 5, 40, 200, 
 
 _FIRST_ROUND, _MOST_MOVES, _MOST_MOVES_A_DRAW = 250, 32_000, 60
 
+MOST_SHARE = 0.95
+"""Of independence moves. Some random walk is always kept, for the tails that they miss."""
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -221,7 +224,7 @@ def _rescale(moves: Moves, trace: Trace, mixes: bool, stochastic: bool) -> Moves
     # An independence move costs about a third of a random-walk move, since none is evaluated in vain.
     leap_gain = 3 * totals[Total.LEAP_DISTANCE] / (leaps + 1)
     walk_gain = totals[Total.WALK_DISTANCE] / (walks + 1)
-    return replace(moves, share=min(max(leap_gain / (leap_gain + walk_gain + 1e-300), 0.1), 0.95))
+    return replace(moves, share=min(max(leap_gain / (leap_gain + walk_gain + 1e-300), 0.1), MOST_SHARE))
 
 
 def _restart_stuck(trace: Trace, size: int) -> Batch:

@@ -21,6 +21,10 @@ from odeplan.inference.sampling import density_of
 CHAINS = 4
 _LEAST_EFFICIENCY = 0.15  # of the weights; below it, a new fit is cheaper than moving the draws apart
 _KINSHIP = 0.05  # the correlation that may be left between draws that count as independent
+_ANCESTORS = 512  # the old draws that are reweighted, where leaps serve
+_CLOSE_DEGREES = 30  # of the first leaps, which are accepted more often than those with heavy tails
+# Who leaps, in turn. Two leaps leave the kinship near its limit, so the third is made by a quarter at a time.
+_TURNS = (slice(None), slice(None), *(slice(first, None, 4) for first in range(4)))
 _HIGHEST_RHAT = 1.02  # a pool is small, so its R-hat is noisier than that of a full run
 
 
@@ -81,22 +85,32 @@ class Learner:
 
     def _moved(self, density: Density, old: Pool) -> tuple[Batch, Moves] | None:
         """The old draws, carried over to the new density; None where too much has changed for that."""
-        batch = density(old.points)
-        log_weights = batch.logp - old.logp
+        # Where leaps serve, they soon replace every draw, and a few of the old ones are enough to begin from.
+        leaps = old.share >= tuning.MOST_SHARE and old.per_draw == 1
+        chosen = slice(None, None, max(len(old.points) // _ANCESTORS, 1) if leaps else 1)
+        points = old.points[chosen]
+        batch = density(points)
+        log_weights = batch.logp - old.logp[chosen]
         if not np.isfinite(log_weights).any():
             return None
         weights = np.exp(log_weights - log_weights.max())
         weights /= weights.sum()
         if 1 / (weights @ weights) < _LEAST_EFFICIENCY * len(weights):
             return None
-        spread = np.linalg.cholesky(np.atleast_2d(np.cov(old.points.T, aweights=weights)))
-        moves = Moves(weights @ old.points, spread, spread, old.scale, old.share, old.per_draw)
+        moves = _around(points, weights, old)
 
         # Systematic resampling keeps copies side by side, so that their kinship shows as autocorrelation.
         size = CHAINS * self._length
         parents = np.searchsorted(weights.cumsum(), (np.arange(size) + self.rng.random()) / size)
         batch = batch.take(np.minimum(parents, len(weights) - 1))
-        batch, apart = self._separated(density, batch, moves, renew=self.renew)
+        began = batch.values[:, : density.size].copy() if self.renew else None
+        for some in _TURNS if leaps else ():
+            leapt = _sweep(density, batch.take(some), replace(moves, share=1.0), self.rng, _CLOSE_DEGREES)
+            batch.logp[some], batch.values[some] = leapt.logp, leapt.values
+            moves = _around(batch.values[:, : density.size], None, old)
+            if _apart(batch.values[:, : density.size], began):
+                return batch, moves
+        batch, apart = self._separated(density, batch, moves, began)
         return (batch, moves) if apart else None
 
     def _fitted(self, density: Density, old: Pool | None) -> tuple[Batch, Moves]:
@@ -124,44 +138,50 @@ class Learner:
         results.check_steps(density, points)
         logp = trace.logp.ravel()
         batch = Batch(logp, np.zeros(len(logp), dtype=bool), trace.values.reshape(len(logp), -1))
-        batch, apart = self._separated(density, batch, tuned.moves, renew=False)
+        batch, apart = self._separated(density, batch, tuned.moves, None)
         if not apart:
             warn(
                 "The draws stay correlated, so a certificate from them claims too much. Check the model with od.sample."
             )
         return batch, tuned.moves
 
-    def _separated(self, density: Density, batch: Batch, moves: Moves, *, renew: bool) -> tuple[Batch, bool]:
-        """Move the draws until they are akin neither to their neighbours nor, if `renew`, to where they began.
-
-        Also says whether that was reached.
-        """
-        began = batch.values[:, : density.size]
+    def _separated(self, density: Density, batch: Batch, moves: Moves, began: Array | None) -> tuple[Batch, bool]:
+        """Move the draws until they are `_apart`, and say whether that was reached."""
         for _ in range(10 * moves.per_draw):
-            batch = _sweep(density, batch, moves, self.rng)
-            points = batch.values[:, : density.size]
-            if max(_kinship(points[1:], points[:-1]), _kinship(points, began) if renew else 0) < _KINSHIP:
+            batch = _sweep(density, batch, moves, self.rng, DEGREES)
+            if _apart(batch.values[:, : density.size], began):
                 return batch, True
         return batch, False
 
 
-def _sweep(density: Density, batch: Batch, moves: Moves, rng: np.random.Generator) -> Batch:
-    """One Metropolis-Hastings move of every draw at once."""
+def _around(points: Array, weights: Array | None, old: Pool) -> Moves:
+    """The pool's moves, with the centre and spread of `points`."""
+    spread = np.linalg.cholesky(np.atleast_2d(np.cov(points.T, aweights=weights)))
+    return Moves(np.average(points, axis=0, weights=weights), spread, spread, old.scale, old.share, old.per_draw)
+
+
+def _sweep(density: Density, batch: Batch, moves: Moves, rng: np.random.Generator, degrees: int) -> Batch:
+    """One Metropolis-Hastings move of every draw at once. A leap is a Student-t draw with `degrees` of freedom."""
     count, size = len(batch.logp), density.size
     z = scipy.linalg.solve_triangular(moves.spread, (batch.values[:, :size] - moves.centre).T, lower=True).T
     leaping, normal = rng.random(count) < moves.share, rng.standard_normal((count, size))
-    leaps = normal * np.sqrt(DEGREES / rng.chisquare(DEGREES, (count, 1)))
+    leaps = normal * np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
     proposed = np.where(leaping[:, None], leaps, z + moves.scale * normal)
     new = density(moves.centre + proposed @ moves.spread.T)
-    correction = (DEGREES + size) / 2 * np.log((DEGREES + np.vecdot(proposed, proposed)) / (DEGREES + np.vecdot(z, z)))
+    correction = (degrees + size) / 2 * np.log((degrees + np.vecdot(proposed, proposed)) / (degrees + np.vecdot(z, z)))
     accepted = -rng.standard_exponential(count) < new.logp - batch.logp + leaping * correction
     return Batch(
         np.where(accepted, new.logp, batch.logp), batch.failed, np.where(accepted[:, None], new.values, batch.values)
     )
 
 
+def _apart(points: Array, began: Array | None) -> bool:
+    """Whether the draws are akin neither to their neighbours nor, if that is given, to where they `began`."""
+    return max(_kinship(points[1:], points[:-1]), 0 if began is None else _kinship(points, began)) < _KINSHIP
+
+
 def _kinship(first: Array, second: Array) -> float:
     """The correlation between paired draws: its mean over the unknowns, or its largest less sampling noise."""
-    first, second = ((each - each.mean(axis=0)) / each.std(axis=0) for each in (first, second))
-    correlations = (first * second).mean(axis=0)
+    a, b = (rows - rows.mean(axis=1, keepdims=True) for rows in (first.T.copy(), second.T.copy()))
+    correlations = np.vecdot(a, b) / np.sqrt(np.vecdot(a, a) * np.vecdot(b, b))
     return float(max(correlations.mean(), correlations.max() - 3 / math.sqrt(len(first))))
