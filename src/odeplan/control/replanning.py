@@ -1,6 +1,8 @@
 """Planning again to a stated risk, without giving up a plan that is still good."""
 
 from dataclasses import replace
+from functools import cache
+from itertools import chain
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from odeplan.planning.draws import Draws
 from odeplan.planning.planner import conclude, prepare
 from odeplan.planning.problem import Problem
 from odeplan.planning.result import Plan
-from odeplan.planning.risk import search
+from odeplan.planning.risk import designs, search
 from odeplan.planning.scenarios import Scenarios
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.start import controls_from
@@ -35,16 +37,25 @@ def replan(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np.r
         assert trials is not None
         pool = pool.on(replace(pool.layout, precision=_PRECISION))
         held, costed = pool.layout.admissible(controls_from(running, pool.layout)), pool.among(np.arange(pool.costed))
+        kept = cache(lambda: _kept(running, held, costed, draws, risk, rng))
+        before = costed.penalised(costed.evaluate(held))
+
+        def dearer(controls: Array) -> bool:
+            return before < costed.penalised(costed.evaluate(controls))
+
+        attempts = designs(pool, len(trials), risk, SEARCH_CONFIDENCE, "auto", held, near=True)
+        first = next(attempts)
+        if dearer(first.design.solution.controls) and (rest := kept()):
+            return rest  # later attempts would be dearer still, so none needs a trial
         try:
-            attempt = search(pool, trials, risk, SEARCH_CONFIDENCE, "auto", held, near=True)
+            attempt = search(chain([first], attempts), pool.layout, trials, risk, SEARCH_CONFIDENCE)
             new = conclude(attempt, pool, trials, risk, origin)
         except InfeasibleError:
-            if kept := _kept(running, held, costed, draws, risk, rng):
-                return kept
+            if rest := kept():
+                return rest
             raise
-        before, after = (costed.penalised(costed.evaluate(each)) for each in (held, new._table))
-        if before < after and (kept := _kept(running, held, costed, draws, risk, rng)):
-            return kept
+        if dearer(new._table) and (rest := kept()):
+            return rest
     assert new.certificate is not None
     return replace(new, certificate=replace(new.certificate, confidence=CONFIDENCE))
 

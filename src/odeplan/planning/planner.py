@@ -69,7 +69,8 @@ def plan(
         if risk is None:
             return _plain(shooting, trials, confidence, method, start, origin)
         assert trials is not None
-        attempt = risks.search(shooting, trials, risk, confidence, method, start)
+        attempts = risks.designs(shooting, len(trials), risk, confidence, method, start)
+        attempt = risks.search(attempts, shooting.layout, trials, risk, confidence)
         return conclude(attempt, shooting, trials, risk, origin)
 
 

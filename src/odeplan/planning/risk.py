@@ -6,7 +6,8 @@ whole search.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import betaincinv
@@ -20,6 +21,7 @@ from odeplan.planning.design import Design, design_for
 from odeplan.planning.draws import Draws
 from odeplan.planning.scenarios import Lanes, Scenarios
 from odeplan.planning.shooting import Shooting
+from odeplan.planning.transcription import Transcription
 
 _DESIGN_SHARE = 0.35  # of the draws; the rest are trials
 _MOST_DESIGN_DRAWS = 100  # over the risk: more would hardly change the plan
@@ -70,33 +72,34 @@ def split(
     return design, Scenarios._at(source, fresh, rng)._lanes(system, rng)
 
 
-def search(
-    pool: Shooting,
-    trials: Lanes,
-    risk: float,
-    confidence: float,
-    method: str,
-    start: Array | None,
-    *,
-    near: bool = False,
-) -> Attempt:
-    """The first attempt whose certified bound is at most `risk`; else the last safe one, else an unsafe one.
+def designs(
+    pool: Shooting, trials: int, risk: float, confidence: float, method: str, start: Array | None, *, near: bool = False
+) -> Iterator[Attempt]:
+    """The attempts before their trials, each safer than the last, and each solved only when it is asked for.
 
     `near` says that `start` was designed for nearly the same problem and draws.
     """
-    shares = error_shares(len(trials), risk, confidence)
-    attempts: list[Attempt] = []
-    for share, caution in zip(shares, _CAUTIONS, strict=False):
-        aim = _aim(len(pool.lanes), len(trials), risk, 1 - share * (1 - confidence), caution)
+    for share, caution in zip(error_shares(trials, risk, confidence), _CAUTIONS, strict=False):
+        aim = _aim(len(pool.lanes), trials, risk, 1 - share * (1 - confidence), caution)
         design = design_for(pool, aim, risk, method, start, near=near)
-        if design.failing.size:
-            return attempts[-1] if attempts else Attempt(design)
         start = design.solution.controls
-        certificate = certificate_of(pool.layout, start, trials, confidence, share)
-        attempts.append(Attempt(design, certificate, share))
+        yield Attempt(design, share=share)
+
+
+def search(
+    attempts: Iterable[Attempt], layout: Transcription, trials: Lanes, risk: float, confidence: float
+) -> Attempt:
+    """The first attempt whose certified bound is at most `risk`; else the last safe one, else an unsafe one."""
+    tried: list[Attempt] = []
+    for attempt in attempts:
+        design = attempt.design
+        if design.failing.size:
+            return tried[-1] if tried else Attempt(design)
+        certificate = certificate_of(layout, design.solution.controls, trials, confidence, attempt.share)
+        tried.append(replace(attempt, certificate=certificate))
         if certificate.bound <= risk:
             break
-    return attempts[-1]
+    return tried[-1]
 
 
 def _aim(designs: int, trials: int, risk: float, confidence: float, caution: float) -> float:
