@@ -50,3 +50,12 @@ def test_a_parameter_outside_its_range_has_no_density():
         seen = pm.Normal("seen", 0, pm.Normal("s"), observed=[0.5, 1.0])
     (likelihood,) = evaluated(log_densities(model, [seen]), {model.value_vars[0]: -1.0})
     assert (likelihood == -np.inf).all()
+
+
+@pytest.mark.parametrize("dtype", [int, np.float32, float])
+def test_data_of_any_type_may_be_observed_or_be_a_parameter(dtype):
+    with pm.Model() as model:
+        sd = pm.Data("sd", np.array([1, 2], dtype=dtype))
+        seen = pm.Normal("seen", pm.Normal("mean"), sd, observed=pm.Data("data", np.array([3, 4], dtype=dtype)))
+    (likelihood,) = evaluated(log_densities(model, [seen]), {model.value_vars[0]: 0.5})
+    np.testing.assert_allclose(likelihood, stats.norm(0.5, [1, 2]).logpdf([3, 4]), rtol=1e-6)
