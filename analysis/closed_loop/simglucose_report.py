@@ -1,4 +1,4 @@
-"""Three therapies on the same simglucose patients, meals and sensor noise, with paired 95% intervals."""
+"""Four therapies on the same simglucose patients, meals and sensor noise, with paired 95% intervals."""
 
 from collections import Counter
 from typing import Any
@@ -15,7 +15,8 @@ from odeplan.files import writing
 
 GROUPS = simulator.GROUPS
 TUNED_ON = ("adult001", "adult002", "adult003")
-THERAPIES = {"basal-bolus": ORANGE, "pid": GREY, "odeplan": BLUE}
+THERAPIES = ("basal-bolus", "pid", "tuned-pid", "odeplan")
+DRAWN = {"basal-bolus": ORANGE, "tuned-pid": GREY, "odeplan": BLUE}
 LOW, HIGH, VERY_LOW = 70, 180, 54
 
 
@@ -66,7 +67,7 @@ def score(glucose: list[float]) -> dict[str, float]:
 def tabulate(courses: dict[str, dict[runner.Key, Any]], names: list[str]) -> str:
     scores = {therapy: pd.DataFrame(score(own[name]["glucose"]) for name in names) for therapy, own in courses.items()}
     rows = [[therapy, *(f"{each:.1f}" for each in own.mean())] for therapy, own in scores.items()]
-    for other in ("basal-bolus", "pid"):
+    for other in ("basal-bolus", "tuned-pid"):
         differences = scores["odeplan"] - scores[other]
         rows.append([f"odeplan less {other}", *(mean(each).text("+.1f") for _, each in differences.items())])
     steps, doubts = (
@@ -85,10 +86,10 @@ def _plot(courses: dict[str, dict[runner.Key, Any]], names: list[str], study: St
     figure = new_figure(10, 0.8 + 1.4 * rows)
     grid = figure.subplots(rows, 2, sharex=True, sharey=True, squeeze=False).ravel()
     for axes, name in zip(grid, names, strict=False):
-        for therapy, colour in THERAPIES.items():
+        for therapy, colour in DRAWN.items():
             glucose = courses[therapy][name]["glucose"]
             hours = np.arange(len(glucose)) * simulator.SAMPLE_TIME / 60
-            axes.plot(hours, glucose, color=colour, linewidth=0.6 if therapy == "pid" else 1.2, label=therapy)
+            axes.plot(hours, glucose, color=colour, linewidth=0.6 if colour == GREY else 1.2, label=therapy)
         for limit in (LOW, HIGH):
             axes.axhline(limit, color=RED, linestyle="--", linewidth=0.7)
         axes.set_title(name + " (tuned on)" * (name in TUNED_ON), loc="left", fontsize="small")

@@ -19,6 +19,8 @@ PATIENTS = tuple(f"{group}{number:03}" for group in GROUPS for number in range(1
 SAMPLE_TIME = 3  # minutes between readings, and between changes of the pump's rate
 
 _PID = {"P": 0.001, "I": 0.00001, "D": 0.001, "target": 140}  # as in simglucose's examples/run_pid_controller.py
+# Tuned on adults 1 to 3, with gains for each U/h of the usual basal rate. The low target stands in for that rate.
+_TUNED_GAINS, _TUNED_TARGET = {"P": 2.8e-4, "I": 0.0, "D": 0.015}, 30
 _PARTS = {
     "BBController": "controller.basal_bolus_ctrller",
     "PIDController": "controller.pid_ctrller",
@@ -96,9 +98,11 @@ class VirtualPatient:
         return self.samples[-1]
 
     def follow(self, therapy: str, until: float) -> None:
-        """Live until then under one of simglucose's own controllers: "basal-bolus" or "pid"."""
+        """Live until then under one of simglucose's own controllers: "basal-bolus", "pid" or "tuned-pid"."""
         parts = load()
-        controller = {"basal-bolus": parts.BBController, "pid": lambda: parts.PIDController(**_PID)}[therapy]()
+        tuned = {name: gain * self.chart.basal_rate for name, gain in _TUNED_GAINS.items()} | {"target": _TUNED_TARGET}
+        settings = {"basal-bolus": None, "pid": _PID, "tuned-pid": tuned}[therapy]
+        controller = parts.PIDController(**settings) if settings else parts.BBController()
         while self.time < until:
             observation, reward, done, info = self._latest
             action = controller.policy(observation, reward, done, **info)

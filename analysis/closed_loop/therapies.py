@@ -18,7 +18,7 @@ DAY = 1440
 
 @rare_collections()
 def one_patient(name: str, *, therapy: str, seed: int, lead_in: float = DAY, span: float = 2 * DAY) -> dict[str, Any]:
-    """The course of the `span` minutes after `lead_in` under "basal-bolus", "pid" or "odeplan"."""
+    """The course of the `span` minutes after `lead_in` under "basal-bolus", "pid", "tuned-pid" or "odeplan"."""
     own_seed, began = seed + PATIENTS.index(name), time.process_time()
     patient, steps = VirtualPatient(name, own_seed), Counter[str]()
     patient.follow("basal-bolus", lead_in)

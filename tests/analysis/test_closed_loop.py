@@ -90,3 +90,13 @@ def test_the_adapter_gives_the_plan_and_shows_only_what_a_clinic_knows():
     usual = patient.samples[-1].carbs / 10  # the patient's ratio in simglucose's Quest.csv
     low, high = (limit(record.now) for limit in pump.problem(record)._controls["depot"])
     assert low < usual < high < 2 * usual
+
+
+@needs_simglucose
+@pytest.mark.parametrize("name", ["adult001", "child001"])
+def test_the_tuned_pid_scales_with_the_usual_basal_rate(name):
+    patient = simulator.VirtualPatient(name, 0)
+    patient.follow("tuned-pid", 12)
+    before, last, given = patient.samples[1:]
+    wanted = 60 * (2.8e-4 * (last.reading - 30) + 0.015 * (last.reading - before.reading) / 3)
+    assert given.basal_rate == pytest.approx(max(wanted, 0) * patient.chart.basal_rate, abs=1e-3)
