@@ -10,7 +10,8 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
-from pytensor.graph.basic import Variable, clone_get_equiv
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import random_generator_type
 
 # The formulas of these, and of these transforms, are the same whatever their parameters are.
@@ -57,12 +58,19 @@ def _on_log_scale(rv: Variable, value: Variable) -> Variable:
 def _filled(formula: Callable[..., Variable], rv: Variable, given: list[Variable]) -> Variable:
     """`formula` for the distribution of `rv`, at a value and parameters that are `given` in that order."""
     kinds = tuple((each.type.dtype, tuple(1 if n == 1 else None for n in each.type.shape)) for each in given)
-    blanks, graph = _template(formula, rv.owner.op, kinds)
-    memo: dict[Any, Any] = dict(zip(blanks, given, strict=True))
-    return clone_get_equiv(blanks, [graph], copy_inputs=False, copy_orphans=False, memo=memo)[graph]
+    blanks, nodes, result = _template(formula, rv.owner.op, kinds)
+    copies = dict(zip(blanks, given, strict=True))
+    for node in nodes:  # the template's types fit any lengths, so they need not be inferred again
+        copy = Apply(node.op, [copies.get(each, each) for each in node.inputs], [each.type() for each in node.outputs])
+        copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return copies[result]
 
 
 @cache
-def _template(formula: Callable[..., Variable], op: Any, kinds: tuple[Any, ...]) -> tuple[list[Variable], Variable]:
+def _template(
+    formula: Callable[..., Variable], op: Any, kinds: tuple[Any, ...]
+) -> tuple[list[Variable], list[Apply], Variable]:
+    """Blanks for the value and the parameters, the nodes of `formula` on them in order, and its result."""
     value, *parameters = blanks = [pt.tensor(dtype=dtype, shape=shape) for dtype, shape in kinds]
-    return blanks, formula(op.make_node(random_generator_type(), None, *parameters).outputs[-1], value)
+    result = formula(op.make_node(random_generator_type(), None, *parameters).outputs[-1], value)
+    return blanks, list(toposort([result])), result
