@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 import odeplan as od
-from analysis.closed_loop.simulator import SAMPLE_TIME
+from analysis.closed_loop.simulator import DAY, SAMPLE_TIME
 from odeplan.models import t1d
 
 system, model = t1d.system, t1d.model
 time_unit, measured, window = t1d.time_unit, t1d.measured, t1d.window
 
 # The day's boluses still act at night, so the target (mg/dL) is highest at 11 pm. The record begins at midnight.
-TARGET, SWING, HIGHEST_AT, DAY = 119, 8, 23 * 60, 1440
+TARGET, SWING, HIGHEST_AT = 119, 8, 23 * 60
 LOW, HIGH = 90, 160
 LOW_WEIGHT, HIGH_WEIGHT, BASAL_WEIGHT = 6, 3, 0.04
 MOST_BASAL, LEAST_BOLUS, MOST_BOLUS = 2.5, 0.7, 1.5  # times the usual

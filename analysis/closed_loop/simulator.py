@@ -16,6 +16,7 @@ from odeplan.errors import DataError
 
 GROUPS = ("adult", "adolescent", "child")
 PATIENTS = tuple(f"{group}{number:03}" for group in GROUPS for number in range(1, 11))
+DAY = 1440
 SAMPLE_TIME = 3  # minutes between readings, and between changes of the pump's rate
 
 _PID = {"P": 0.001, "I": 0.00001, "D": 0.001, "target": 140}  # as in simglucose's examples/run_pid_controller.py

@@ -11,9 +11,7 @@ import odeplan as od
 from analysis.closed_loop import pump
 from analysis.closed_loop.adapter import Plant
 from analysis.closed_loop.memory import rare_collections
-from analysis.closed_loop.simulator import PATIENTS, SAMPLE_TIME, VirtualPatient
-
-DAY = 1440
+from analysis.closed_loop.simulator import DAY, PATIENTS, SAMPLE_TIME, VirtualPatient
 
 
 @rare_collections()
