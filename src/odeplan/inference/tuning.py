@@ -20,7 +20,7 @@ _MEASUREMENTS_A_STAGE, _MOST_STAGES, _STAGE_BURN_IN, _STAGE_DRAWS = 5, 40, 200, 
 _FIRST_ROUND, _MOST_MOVES, _MOST_MOVES_A_DRAW = 250, 32_000, 60
 
 MOST_SHARE = 0.95
-"""Of independence moves. Some random walk is always kept, for the tails that they miss."""
+"""Of independence moves. Tuned chains keep some random walk, for the tails that they miss."""
 
 
 @dataclass(frozen=True)
