@@ -1,8 +1,8 @@
 """Type 1 diabetes in real units: grams of carbohydrate, units of insulin, and glucose as a sensor shows it.
 
 The record has `glucose` or `fingerstick` (mg/dL) and any of `carbs` (g), `meal_mark`, `basal_rate` (U/h), `bolus`,
-`regular`, `nph`, `long_acting` (U), `weight` (kg) and `carb_ratio` (g/U). docs/models/t1d.md gives the source of each
-prior. For research only: this is not a medical device, and its plans are not for treatment.
+`regular`, `nph`, `long_acting` (U), `weight` (kg) and `carb_ratio` (g/U). docs/reference/models/t1d.md gives the
+source of each prior. For research only: this is not a medical device, and its plans are not for treatment.
 """
 
 from typing import Any

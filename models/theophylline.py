@@ -1,7 +1,7 @@
 """Theophylline by mouth: one compartment, with first-order absorption and elimination.
 
 The record has `conc` (mg/L in serum) and `dose` (mg/kg, taken at its time), and starts with no drug in the body.
-docs/models/theophylline.md gives the source of the priors. For research only: this is not a medical device.
+docs/reference/models/theophylline.md gives the source of the priors. For research only: this is not a medical device.
 """
 
 import warnings

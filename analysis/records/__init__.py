@@ -1,1 +1,1 @@
-"""The built-in models on real measurements. See docs/models/."""
+"""The built-in models on real measurements. See docs/reference/models/."""

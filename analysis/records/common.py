@@ -12,7 +12,7 @@ def parser(description: str | None, folder: str) -> argparse.ArgumentParser:
 
     def existing(text: str) -> Path:
         if not Path(text).is_dir():
-            raise argparse.ArgumentTypeError(f"{text} is no folder. docs/models says where the data comes from.")
+            raise argparse.ArgumentTypeError(f"{text} is no folder. The manual names the source of the data.")
         return Path(text)
 
     found = argparse.ArgumentParser(description=description)

@@ -1,1 +1,1 @@
-"""The speed benchmark: odeplan and its peers on the same problems, in one run. See docs/speed.md."""
+"""The speed benchmark: odeplan and its peers on the same problems, in one run. See docs/results/speed.md."""
