@@ -14,24 +14,25 @@ Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 
-def finite(values: Any, what: str) -> Array:
-    """A float copy of `values`, all finite."""
+def finite(values: Any, what: str, *, infinite: bool = False) -> Array:
+    """A float copy of `values`, all finite or, if allowed, `infinite`."""
     if getattr(getattr(values, "dtype", None), "kind", "f") in "mM":
         raise DataError(f"{what} holds dates or durations. Convert them to numbers in the model's time unit.")
     try:
         array = np.array(np.ma.filled(values, np.nan) if np.ma.is_masked(values) else values, dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(f"{what} must be numbers, not {type(values).__name__} ({error}).") from None
-    bad = np.flatnonzero(~np.isfinite(array))
+    bad = np.flatnonzero(np.isnan(array) if infinite else ~np.isfinite(array))
     if bad.size:
         where = f" at position {bad[0]}" if array.ndim else ""
-        raise DataError(f"{what} is {array.flat[bad[0]]}{where}. Remove or replace every NaN and infinity.")
+        unfit = "NaN" if infinite else "NaN and infinity"
+        raise DataError(f"{what} is {array.flat[bad[0]]}{where}. Remove or replace every {unfit}.")
     return array
 
 
-def vector(values: Any, what: str) -> Array:
+def vector(values: Any, what: str, *, infinite: bool = False) -> Array:
     """A finite one-dimensional float array; a single number becomes an array of one."""
-    array = np.atleast_1d(finite(values, what))
+    array = np.atleast_1d(finite(values, what, infinite=infinite))
     if array.ndim != 1:
         raise DataError(f"{what} has shape {array.shape}. Pass a one-dimensional sequence.")
     return array

@@ -63,7 +63,7 @@ class Rehearsal:
                     if limit is not None:
                         beyond = sign * (step.truth[name].values - limit(step.truth["time"].values))
                         found[name] = max(found.get(name, -math.inf), float(beyond.max()))
-        return found
+        return {name: each for name, each in found.items() if each != -math.inf}
 
 
 def rehearse(

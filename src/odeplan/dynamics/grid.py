@@ -11,7 +11,7 @@ import numpy as np
 
 from odeplan import checks
 from odeplan.checks import Array
-from odeplan.dynamics.inputs import Constant, Doses, Signal, as_signal
+from odeplan.dynamics.inputs import Constant, Doses, Signal, as_input
 from odeplan.dynamics.step import STAGES
 from odeplan.dynamics.system import System
 from odeplan.errors import DataError, ModelError
@@ -37,7 +37,7 @@ class Known:
     ) -> Known:
         """Check the user's arguments against the system. The known part of a control is zero."""
         given = checks.named(inputs, [name for name in system.inputs if name not in controls], "inputs")
-        signals = {name: as_signal(given.get(name, Constant(0.0)), f"input {name!r}") for name in system.inputs}
+        signals = {name: as_input(given.get(name, Constant(0.0)), f"input {name!r}") for name in system.inputs}
         doses = checks.named(doses, system.states, "doses", complete=False)
         for name, each in doses.items():
             if not isinstance(each, Doses):

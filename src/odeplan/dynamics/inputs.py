@@ -1,6 +1,7 @@
 """Known inputs: functions of time that are smooth between their `times`, and instant doses."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from odeplan.checks import Array
 from odeplan.errors import DataError, ModelError
 
 
-def _in_order(kind: str, times: ArrayLike, values: ArrayLike, label: str) -> tuple[Array, Array]:
-    at, given = checks.vector(times, f"{kind} times"), checks.vector(values, f"{kind} {label}")
+def _in_order(
+    kind: str, times: ArrayLike, values: Any, label: str, parse: Callable[[Any, str], Array] = checks.vector
+) -> tuple[Array, Array]:
+    at, given = checks.vector(times, f"{kind} times"), parse(values, f"{kind} {label}")
     if at.size != given.size:
         raise DataError(f"{kind} has {at.size} times but {given.size} {label}. Give one for each time.")
     order = np.argsort(at, kind="stable")
@@ -40,9 +43,13 @@ class Signal(ABC):
 
 
 class _Tabulated(Signal):
-    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+    @staticmethod
+    def _numbers(values: Any, what: str) -> Array:
+        return checks.vector(values, what)
+
+    def __init__(self, times: ArrayLike, values: Any) -> None:
         kind = type(self).__name__
-        self.times, self.values = _in_order(kind, times, values, "values")
+        self.times, self.values = _in_order(kind, times, values, "values", self._numbers)
         if not self.times.size:
             raise DataError(f"{kind} has no points. Give at least one, or a plain number for a constant input.")
 
@@ -55,7 +62,16 @@ class _Tabulated(Signal):
 
 
 class Steps(_Tabulated):
-    """A known input that holds each value from its time until the next. Of equal times, the last one holds."""
+    """Holds each value from its time until the next. Of equal times, the last one holds.
+
+    In a limit, `None` or `inf` among the values means that there is no limit during that time.
+    """
+
+    @staticmethod
+    def _numbers(values: Any, what: str) -> Array:
+        if isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(object):
+            values = [np.inf if each is None else each for each in values]
+        return checks.vector(values, what, infinite=True)
 
     def at(self, t: Array, piece: Array) -> Array:
         return np.where(piece < 0, np.nan, self.values[piece])
@@ -124,3 +140,28 @@ def as_signal(value: Any, what: str) -> Signal:
             "Write any other function of t into the dynamics, and make an unknown amount a parameter."
         )
     return Constant(checks.number(value, what))
+
+
+def as_input(value: Any, what: str) -> Signal:
+    """The signal of a model's input, which has a value at all times."""
+    signal = as_signal(value, what)
+    if isinstance(signal, Steps) and (gaps := signal.times[np.isinf(signal.values)]).size:
+        raise DataError(
+            f"{what} is None or infinite from t = {gaps[0]:g}, which only a limit may be. "
+            "Give a number there, such as 0 for an input that is off."
+        )
+    return signal
+
+
+def as_limit(value: Any, what: str, none: float) -> Signal | None:
+    """The signal of a limit, which is `none` (-inf below, inf above) wherever there is no limit; None if always."""
+    if value is None or (np.isscalar(value) and value == none):
+        return None
+    signal = as_signal(value, what)
+    if not isinstance(signal, Steps) or np.isfinite(signal.values).all():
+        return signal
+    if none > 0 and (never := signal.times[signal.values == -np.inf]).size:
+        raise ModelError(
+            f"{what} has the upper limit -inf from t = {never[0]:g}, which nothing can keep. Use None for no limit."
+        )
+    return Steps(signal.times, np.where(np.isinf(signal.values), none, signal.values))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from odeplan import checks
 from odeplan.checks import Array
 from odeplan.dynamics.grid import Known, require_room
-from odeplan.dynamics.inputs import Constant, Doses, Signal, as_signal
+from odeplan.dynamics.inputs import Constant, Doses, Signal, as_limit
 from odeplan.dynamics.system import Equations, System, require_system
 from odeplan.dynamics.tracing import Traced, trace
 from odeplan.errors import ModelError
@@ -26,7 +26,8 @@ class Problem:
     """Minimise `objective` over the scenarios of `∫ running_cost dt + terminal_cost`, within the constraints.
 
     The cost functions and constraints see states and outputs in `x`. They are evaluated at every integration node.
-    A limit is a number, `None` for no limit, or `Steps` or `Ramps` over absolute time.
+    A limit is a number, `None` for no limit, or `Steps` or `Ramps` over absolute time. `None` among the values of
+    `Steps` lifts the limit during that time.
 
     Args:
         horizon, intervals, grid: The control intervals: `intervals` equal ones over `horizon`, or the nodes `grid`
@@ -152,10 +153,7 @@ def _without_comparisons(constraints: Traced) -> Traced:
 def _limits(pair: Any, what: str) -> Limits:
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
         raise ModelError(f"{what} is {pair!r}. Pass (low, high), with None for no limit.")
-    low, high = (
-        None if each is None or (np.isscalar(each) and each == none) else as_signal(each, what)
-        for each, none in zip(pair, (-np.inf, np.inf), strict=True)
-    )
+    low, high = as_limit(pair[0], what, -np.inf), as_limit(pair[1], what, np.inf)
     if low is not None and high is not None:
         times = np.concatenate([low.times, high.times])
         times = times if times.size else np.zeros(1)

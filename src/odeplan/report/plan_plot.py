@@ -89,7 +89,7 @@ def _draw_control(axes: Axes, plan: Plan, name: str, units: Units) -> None:
     at, values = positions(plan.times, units), units.values(name, plan.controls[name])
     # The axis starts at the lower limit, so that a low setting is not taken for none.
     if (low := plan.problem._controls[name][0]) is not None:
-        axes.update_datalim([(at[0], units.values(name, low(plan.times)).min())])
+        axes.update_datalim([(at[0], each) for each in units.values(name, low(plan.times))])
     colour = GREEN if plan.safe else RED
     if name in plan.problem._dosed:
         given = np.abs(values) > 1e-9 * np.abs(values).max()
