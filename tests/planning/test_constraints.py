@@ -92,7 +92,7 @@ def test_a_break_between_nodes_that_no_input_prevents_warns(method):
 @pytest.mark.parametrize("solver", ["auto", "sqp", "ipopt"])
 def test_an_infeasible_problem_names_constraint_time_and_scenarios(solver, steer, at):
     problem = steer(controls={"u": (1, 2)}, bounds={"x": (None, 1.5)})
-    with pytest.raises(od.InfeasibleError, match=r"no input keeps x <= 1.5: 1 of 2 scenarios.*soft=") as caught:
+    with pytest.raises(od.InfeasibleError, match=r"found that keeps x <= 1.5: 1 of 2 scenarios.*soft=") as caught:
         od.plan(at([0, 1], time=3), problem, method=solver)
     error = caught.value
     assert (error.constraint, error.time, error.plan.safe) == ("x", 4, False)

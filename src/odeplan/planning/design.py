@@ -11,8 +11,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from odeplan.checks import Array
+from odeplan.planning.restarts import broken_at_start
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.solve import keep_between_nodes, solve
+from odeplan.planning.solve import keep_between_nodes, solve, solve_elsewhere
 from odeplan.planning.transcription import TOLERANCE
 
 _ROUNDS = 3
@@ -60,7 +61,9 @@ def design_for(pool: Shooting, aim: float, risk: float, method: str, start: Arra
         safest = np.argsort(_worst(pool, start).max(axis=0), kind="stable")
         design = _solved(pool, np.sort(safest[: size - max(round(aim * size) - _HOLDING, 0)]), method, start)
     else:
-        design = _in_rounds(pool, round(aim * size), method, start)
+        design = _in_rounds(pool, round(aim * size), method, start, np.arange(size))
+    if design.failing.size and len(design.kept) - design.failing.size <= (1 - risk) * size:
+        design = _from_elsewhere(design, aim, risk, method, start)
     if design.failing.size:
         kept = np.setdiff1d(design.kept, design.failing)
         if len(kept) <= (1 - risk) * size:
@@ -72,9 +75,9 @@ def design_for(pool: Shooting, aim: float, risk: float, method: str, start: Arra
     return design if design.failing.size else _between_nodes(design, method)
 
 
-def _in_rounds(pool: Shooting, allowed: int, method: str, start: Array | None) -> Design:
-    """Solve for all scenarios, and drop the costliest, a few at a time, until `allowed` are spent."""
-    design = _solved(pool, np.arange(len(pool.lanes)), method, start)
+def _in_rounds(pool: Shooting, allowed: int, method: str, start: Array | None, among: Array) -> Design:
+    """Solve for the scenarios `among`, and drop the costliest, a few at a time, until `allowed` are spent."""
+    design = _solved(pool, among, method, start)
     for rounds_left in range(_ROUNDS, 0, -1):
         spare = allowed - design.spent
         if spare < 1 or not design.pressure.any():
@@ -84,11 +87,37 @@ def _in_rounds(pool: Shooting, allowed: int, method: str, start: Array | None) -
     return design
 
 
+def _from_elsewhere(stuck: Design, aim: float, risk: float, method: str, start: Array | None) -> Design:
+    """Design again: for the scenarios that `start` keeps safe if they are enough, or else from another start."""
+    pool = stuck.pool
+    allowed, needed = round(aim * len(pool.lanes)), (1 - risk) * len(pool.lanes)
+    if start is not None:
+        start = pool.layout.admissible(start)
+        if len(safe := np.flatnonzero(~pool.failing(pool.evaluate(start)))) > needed:
+            return _in_rounds(pool, allowed, method, start, safe)
+    hopeful = np.flatnonzero(~broken_at_start(pool).any(axis=0))
+    if len(hopeful) <= needed:
+        return stuck
+    shown = pool.among(_nearest(pool, hopeful, stuck.solution.controls), pool.costed)
+    found = solve_elsewhere(shown, method, stuck.solution)
+    if found is stuck.solution:
+        return stuck
+    if len(safe := np.flatnonzero(~pool.failing(pool.evaluate(found.controls)))) > needed:
+        return _in_rounds(pool, allowed, method, found.controls, safe)
+    again = _in_rounds(pool, allowed, method, found.controls, hopeful)
+    return again if again.failing.size <= stuck.failing.size else stuck
+
+
 def _solved(pool: Shooting, kept: Array, method: str, start: Array | None) -> Design:
     """Solve with the scenarios that matter, and add others for as long as one of them does worse."""
     watched = kept[: pool.costed] if start is None else _nearest(pool, kept, start)
+    given = start
     while True:
-        solution = solve(pool.among(watched, pool.costed), method, start)
+        shown = pool.among(watched, pool.costed)
+        solution = solve(shown, method, start)
+        stuck = start is not given and not shown.is_safe(shown.evaluate(solution.controls))
+        if stuck and given is not None and shown.is_safe(shown.evaluate(given)):
+            solution = solve(shown, method, given)  # the solution for fewer scenarios was a dead end
         start, worst = solution.controls, _worst(pool, solution.controls)
         if (worst[:, kept].max(axis=1) <= worst[:, watched].max(axis=1, initial=0) + TOLERANCE / 10).all():
             return Design(pool, kept, watched, solution)

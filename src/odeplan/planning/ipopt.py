@@ -20,7 +20,6 @@ _OPTIONS = {
         "tol": 1e-9,
         "constr_viol_tol": 1e-9,
         "bound_relax_factor": 0,
-        "max_iter": 1000,
     },
 }
 _ELASTIC = 1e4
@@ -36,6 +35,11 @@ def solve_ipopt(shooting: Shooting, controls: Array, *, held: bool) -> Solution:
     if solution.doubt and shooting.layout.hard.any() and not shooting.is_safe(shooting.evaluate(solution.controls)):
         return _Program(shooting, controls, held, elastic=True).solve()
     return solution
+
+
+def ipopt_towards_safety(shooting: Shooting, controls: Array, iterations: int) -> Array:
+    """From `controls`, at which all is finite, towards those of the least violation, for at most so many iterations."""
+    return _Program(shooting, controls, held=False, elastic=True).solve(iterations).controls
 
 
 class _Program:
@@ -176,14 +180,14 @@ class _Program:
         self.constraints.append((changes, rates.low[:, None], rates.high[:, None]))
         return ca.dot(ca.DM(rates.weights), changes**2)
 
-    def solve(self) -> Solution:
+    def solve(self, iterations: int = 1000) -> Solution:
         shooting, layout, variables, elastic = self.shooting, self.shooting.layout, self.variables, self.elastic
         excess = ca.dot(ca.DM(self.hard * 1.0), self.slacks)
         objective = self.objective / _ELASTIC + excess if elastic else self.objective
         program = {"x": _stack(variables), "f": objective, "g": _stack(self.constraints)}
         # The barrier has a term for each scenario and node, and would swamp an objective of size 1.
         weight = {"ipopt.obj_scaling_factor": float(len(shooting.lanes) * len(shooting.nodes))}
-        solver = ca.nlpsol("plan", "ipopt", program, _OPTIONS | weight)
+        solver = ca.nlpsol("plan", "ipopt", program, _OPTIONS | weight | {"ipopt.max_iter": iterations})
         found = solver(
             x0=_flat(variables, 1),
             lbx=_flat(variables, 2),

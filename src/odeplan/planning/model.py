@@ -40,7 +40,7 @@ class Move:
     """A minimiser of the model, with the model's objective (penalties included) and hard violation there.
 
     Attributes:
-        elastic: No step met the linearised constraints, so this one comes as near as it can.
+        elastic: No step was found that meets the linearised constraints, so this one comes as near as it can.
     """
 
     step: Array
@@ -163,7 +163,9 @@ class QuadraticModel:
             duals = Duals(self.rows, multipliers, tuple(cuts[shares[0] > 0]), shares[0][shares[0] > 0])
         reached = values + self.jacobian @ step
         excess = np.array([reached[group == k].max(initial=0) for k in range(len(weights))])
-        return Move(step, duals, objective + weights @ excess, excess[weights == 0].sum(), elastic), pull
+        violation = excess[weights == 0].sum()
+        # The elastic program always has a solution. If that meets the rows after all, DAQP had merely given up.
+        return Move(step, duals, objective + weights @ excess, violation, elastic and violation > 1e-10), pull
 
     def _cut(self, step: Array, gain: float) -> bool:
         """Where the objective is a tail, add the cut that is highest at `step`, if the others fall short of it."""

@@ -17,7 +17,7 @@ from odeplan.planning.problem import Problem
 from odeplan.planning.result import Origin, Plan
 from odeplan.planning.scenarios import Lanes, Scenarios
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.solve import keep_between_nodes, least_violating, require_sound, solve
+from odeplan.planning.solve import keep_between_nodes, least_violating, require_sound, solve, solve_elsewhere
 from odeplan.planning.stage import columns_of
 from odeplan.planning.start import controls_from
 from odeplan.planning.transcription import Transcription
@@ -100,6 +100,8 @@ def _plain(
     shooting: Shooting, trials: Lanes | None, confidence: float, method: str, start: Array | None, origin: Origin
 ) -> Plan:
     solution = solve(shooting, method, start)
+    if not _safe(shooting, solution):
+        solution = solve_elsewhere(shooting, method, solution)
     if not solution.doubt and not _safe(shooting, solution):
         solution = least_violating(shooting, solution)
         if _safe(shooting, solution):  # the least violation was only a local one

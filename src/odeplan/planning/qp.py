@@ -40,7 +40,7 @@ def solve_qp(
 
     Levels are the changes of slacks and epigraph variables, each at least its `floors`. DAQP needs strict convexity,
     so they get a small quadratic term, which vanishes as the SQP converges. Returns the step and each block's
-    multipliers, or None if no step meets the rows.
+    multipliers, or None if DAQP finds none. That proves nothing: it also gives up when it cycles or runs long.
     """
     size, extra = len(gradient), len(prices)
     unit = max(np.abs(hessian).max(initial=0), np.abs(gradient).max(initial=0)) or 1.0

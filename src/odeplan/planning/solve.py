@@ -8,8 +8,9 @@ from odeplan.checks import Array
 from odeplan.dynamics.accuracy import check_step
 from odeplan.errors import SolverError, warn
 from odeplan.planning.ipopt import solve_ipopt
+from odeplan.planning.restarts import other_starts, rank
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.sqp import STALLED, solve_sqp
+from odeplan.planning.sqp import LEFT_SAFETY, STALLED, solve_sqp
 from odeplan.planning.transcription import PRECISION
 
 _COARSEST, _COARSENING, _SCOUTS = 32, 4, 32
@@ -20,17 +21,42 @@ _FINER, BETWEEN_NODES = 4, 1e-4
 
 
 def solve(shooting: Shooting, method: str, start: Array | None = None) -> Solution:
-    """The best safe controls or, failing that, the least-violating ones."""
+    """The best safe controls or, failing that, the least-violating ones, by a local search.
+
+    From a safe start it ends safe. Before an unsafe answer becomes a verdict, `solve_elsewhere` must follow.
+    """
     start = None if start is None else shooting.layout.admissible(start)
     warm = start is not None and shooting.evaluate(start).finite
-    guess = _askew(shooting, start if warm and start is not None else _guess(shooting))
+    start = start if warm and start is not None else _guess(shooting)
+    solution = _locally(shooting, method, _askew(shooting, start), warm=warm)
+    if shooting.is_safe(shooting.evaluate(solution.controls)) or not shooting.is_safe(shooting.evaluate(start)):
+        return solution
+    kept = solve_sqp(shooting, start)
+    if method == "sqp" or not kept.doubt:
+        return kept
+    return replace(kept, doubt=solution.doubt or LEFT_SAFETY)
+
+
+def solve_elsewhere(shooting: Shooting, method: str, stuck: Solution) -> Solution:
+    """Safe controls, or clearly safer ones than `stuck`, from other starts. Failing that, `stuck` itself."""
+    best, least = stuck, rank(shooting, stuck.controls)[0]
+    for start in other_starts(shooting, stuck.controls):
+        found = solve(shooting, method, start)
+        if (violation := rank(shooting, found.controls)[0]) < 0.99 * least:
+            best, least = found, violation
+        if least == 0:
+            break
+    return best
+
+
+def _locally(shooting: Shooting, method: str, guess: Array, *, warm: bool) -> Solution:
     if method == "ipopt":
         return _by_ipopt(shooting, guess)
     first = _by_sqp(shooting, guess, warm=warm)
     if method == "sqp" or first.doubt in ("", STALLED):  # IPOPT does no better at a kink
         return first
     second = _by_ipopt(shooting, first.controls)
-    (violation, cost), rival = _rank(shooting, first.controls), _rank(shooting, second.controls)
+    (violation, cost), rival = rank(shooting, first.controls), rank(shooting, second.controls)
     # A solver that has converged wins a near tie.
     leeway = 0.0 if second.doubt else 1e-4
     return second if rival < (violation * (1 + leeway), cost + leeway * abs(cost)) else first
@@ -65,13 +91,6 @@ def _balanced(shooting: Shooting, guess: Array) -> list[Array]:
     return [solve_ipopt(shooting.among(np.arange(1)), guess, held=True).controls]
 
 
-def _rank(shooting: Shooting, controls: Array) -> tuple[float, float]:
-    outcome = shooting.evaluate(controls)
-    if not outcome.finite:
-        return np.inf, np.inf
-    return 0.0 if shooting.is_safe(outcome) else shooting.violation(outcome), shooting.penalised(outcome)
-
-
 def _guess(shooting: Shooting) -> Array:
     """The safest and then cheapest of a few constant controls, and of those that balance an unstable start."""
     layout = shooting.layout
@@ -80,8 +99,8 @@ def _guess(shooting: Shooting) -> Array:
     guesses = [layout.admissible(base + share * layout.control_scales) for share in (0.5, 0.02, 0.15, 0.85, 0.0, 1.0)]
     guesses += _balanced(shooting, guesses[0])
     scouts = shooting.among(np.arange(min(len(shooting.lanes), _SCOUTS)))
-    best = min(guesses, key=lambda guess: _rank(scouts, guess))
-    return best if shooting.evaluate(best).finite else min(guesses, key=lambda guess: _rank(shooting, guess))
+    best = min(guesses, key=lambda guess: rank(scouts, guess))
+    return best if shooting.evaluate(best).finite else min(guesses, key=lambda guess: rank(shooting, guess))
 
 
 def _askew(shooting: Shooting, guess: Array) -> Array:

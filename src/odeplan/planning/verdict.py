@@ -45,11 +45,13 @@ def infeasible(shooting: Shooting, solution: Solution, origin: Origin) -> Infeas
     rule, verb, value = (">=", "fall", limit - excess) if column.kind == "low" else ("<=", "rise", excess - limit)
     count = f"{np.count_nonzero(outcome.worst[index] > TOLERANCE)} of {len(shooting.lanes)} scenarios"
     if node == 0 and not column.after_dose and column.name in shooting.system.states:
+        claim = "no input keeps"
         finding = f"{count} break it, and the worst already starts at {value:.6g} at t = {time:.6g}"
     else:
+        claim = "no input was found that keeps"  # the solvers are local, so this is no proof
         finding = f"{count} break it under the best plan found, and {verb} as far as {value:.6g} at t = {time:.6g}"
     message = (
-        f"no input keeps {column.name} {rule} {(limit if column.kind == 'low' else -limit) + 0.0:g}: {finding}. "
+        f"{claim} {column.name} {rule} {(limit if column.kind == 'low' else -limit) + 0.0:g}: {finding}. "
         f'Pass soft={{"{column.name}": weight}} to trade the violation against cost; '
         "error.plan is the least-violating plan."
     )
