@@ -173,11 +173,12 @@ def test_bad_input_is_named_and_destroys_nothing(arguments, message):
 
 
 def test_a_full_disk_destroys_nothing(monkeypatch):
-    def fail(*arguments):
+    def fail(path, content):
+        path.touch()
         raise OSError(errno.ENOSPC, "full")
 
     before = earlier_results()
-    monkeypatch.setattr("odeplan.outputs._write_posterior", fail)
+    monkeypatch.setattr(Path, "write_bytes", fail)
     result = invoke("run", "tank.py", "levels.csv", "--out", "out")
     assert (result.exit_code, contents()) == (2, before)
 

@@ -1,12 +1,17 @@
 """Writing files so that a failure or a kill never leaves half of one, and saying what is wrong with stored ones."""
 
+import errno
 import os
+import sys
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from odeplan.errors import DataError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -28,8 +33,42 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
         with atomic(path) as scratch:
             yield scratch
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise DataError(f"Cannot write {os.fspath(path)}: {cause}. Choose a file in a writable folder.") from error
+        raise _unwritable(path, error, "a file in a writable folder") from error
+
+
+def write_together(folder: Path, contents: Mapping[str, bytes], outdated: Iterable[str] = ()) -> None:
+    """Write files by name, and replace none before all are complete. Then `outdated` go, and they arrive in order."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            for name, content in reversed(list(contents.items())):
+                stack.enter_context(atomic(folder / name)).write_bytes(content)
+            for name in outdated:
+                (folder / name).unlink(missing_ok=True)
+    except OSError as error:
+        raise _unwritable(f"to {folder}", error, "another folder with --out") from error
+
+
+def netcdf_bytes(data: Any) -> bytes:
+    """A Dataset or DataTree as the content of a netCDF file.
+
+    HDF5 crashes the process when one of its own writes fails, as on a full disk, so it is never given a file.
+    """
+    # To learn whether a Dask cluster is in use, xarray spends half a second importing its client. None is, unless
+    # that is loaded already, so the import is made to fail as it does where the client is not installed.
+    client = sys.modules.setdefault("distributed", None)  # type: ignore[arg-type]
+    try:
+        with memoryview(data.to_netcdf(engine="h5netcdf")) as view:  # its buffer must not be collected before it
+            return bytes(view)
+    finally:
+        if client is None:
+            sys.modules.pop("distributed", None)
+
+
+def _unwritable(target: str | os.PathLike[str], error: OSError, other: str) -> DataError:
+    cause = os.strerror(error.errno) if error.errno else str(error)
+    remedy = "Free some space, or write to another disk" if error.errno in _NO_ROOM else f"Choose {other}"
+    return DataError(f"Cannot write {os.fspath(target)}: {cause}. {remedy}.")
 
 
 @contextmanager

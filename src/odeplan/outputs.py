@@ -2,17 +2,16 @@
 
 import json
 import os
-import sys
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from odeplan.compat import InferenceData
 from odeplan.errors import DataError
-from odeplan.files import atomic
+from odeplan.files import netcdf_bytes, write_together
 from odeplan.planning.result import Plan
 from odeplan.records.record import Record
 from odeplan.report.page import render
@@ -38,26 +37,17 @@ def require_writable(folder: Path, records: Iterable[Path] = ()) -> None:
 def write(folder: Path, result: Result, doubts: list[str], example: Record | None) -> tuple[dict[str, Any], list[str]]:
     """Write a run's files, and return its summary and their names."""
     summary = summarise(result, doubts)
-    writers: dict[str, Callable[[Path], object]] = {
-        POSTERIOR: lambda path: _write_posterior(result.fit.idata, path),
-        SUMMARY: _text(json.dumps(summary, indent=2, allow_nan=False) + "\n"),
-        REPORT: _text(render(result, summary)),
+    contents = {
+        POSTERIOR: netcdf_bytes(_as_tree(result.fit.idata)),
+        SUMMARY: (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode(),
+        REPORT: render(result, summary).encode(),
     }
     if example is not None:
-        writers[EXAMPLE] = _text(_csv(example_table(example)))
+        contents[EXAMPLE] = csv_bytes(example_table(example))
     if result.plan is not None and result.plan.safe:
-        writers[PLAN] = _text(_csv(plan_table(result.plan, result.control_units)))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        # All are complete before any is replaced. The old plan goes first, and the new one arrives last.
-        with ExitStack() as stack:
-            for name, writer in reversed(writers.items()):
-                writer(stack.enter_context(atomic(folder / name)))
-            (folder / PLAN).unlink(missing_ok=True)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise DataError(f"Cannot write to {folder}: {cause}. Choose another folder with --out.") from error
-    return summary, list(writers)
+        contents[PLAN] = csv_bytes(plan_table(result.plan, result.control_units))
+    write_together(folder, contents, outdated=[PLAN])  # the old plan goes first, and the new one arrives last
+    return summary, list(contents)
 
 
 def plan_table(plan: Plan, units: Units) -> pd.DataFrame:
@@ -73,22 +63,14 @@ def example_table(record: Record) -> pd.DataFrame:
     return table.rename(columns={name: f"{name} ({unit})" for name, unit in units.items() if unit})
 
 
-def _write_posterior(idata: InferenceData, path: Path) -> None:
-    # To learn whether a Dask cluster is in use, xarray spends half a second importing its client. None is, unless
-    # that is loaded already, so the import is made to fail as it does where the client is not installed.
-    client = sys.modules.setdefault("distributed", None)  # type: ignore[arg-type]
-    try:
-        idata.to_netcdf(str(path), engine="h5netcdf")
-    finally:
-        if client is None:
-            del sys.modules["distributed"]
-
-
-def _csv(table: pd.DataFrame) -> str:
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """A table as the content of a CSV file."""
     # A spreadsheet would run a header that begins like a formula.
     headers = [f"'{each}" if each.lstrip().startswith(("=", "+", "-", "@")) else each for each in table.columns]
-    return table.to_csv(index=False, header=headers, float_format="%.15g", lineterminator="\n")
+    return table.to_csv(index=False, header=headers, float_format="%.15g", lineterminator="\n").encode()
 
 
-def _text(content: str) -> Callable[[Path], object]:
-    return lambda path: path.write_text(content, encoding="utf-8")
+def _as_tree(idata: InferenceData) -> xr.DataTree:
+    if isinstance(idata, xr.DataTree):
+        return idata
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=idata.attrs), **dict(idata.items())})

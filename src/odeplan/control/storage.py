@@ -12,7 +12,7 @@ from odeplan._version import __version__
 from odeplan.control.controller import Controller
 from odeplan.control.outliers import Gate
 from odeplan.errors import DataError, ModelError
-from odeplan.files import reading, writing
+from odeplan.files import netcdf_bytes, reading, writing
 from odeplan.inference.summary import Summary
 from odeplan.inference.updating import Pool
 from odeplan.layout import FORMAT_ATTRIBUTE, require_format
@@ -55,7 +55,7 @@ def save_controller(controller: Controller, path: str | os.PathLike[str]) -> Non
     if controller._last is not None:
         groups["plan"] = plan_to_dataset(controller._last)
     with writing(path) as scratch:
-        xr.DataTree.from_dict(groups).to_netcdf(scratch, engine="h5netcdf")
+        scratch.write_bytes(netcdf_bytes(xr.DataTree.from_dict(groups)))
 
 
 def load_controller(path: str | os.PathLike[str], model: Any) -> Controller:

@@ -13,7 +13,7 @@ from odeplan.dynamics.inputs import Constant, Doses, Pulses, Ramps, Steps
 from odeplan.dynamics.simulation import as_dataset
 from odeplan.dynamics.system import System
 from odeplan.dynamics.tracing import Traced
-from odeplan.files import reading, writing
+from odeplan.files import netcdf_bytes, reading, writing
 from odeplan.layout import FORMAT_ATTRIBUTE, require_format
 from odeplan.planning.certificate import Certificate
 from odeplan.planning.problem import Problem
@@ -33,9 +33,9 @@ _KIND = "__kind__"
 
 def save_plan(plan: Plan, path: str | os.PathLike[str]) -> None:
     """Write `plan` atomically."""
-    dataset = plan_to_dataset(plan)
+    content = netcdf_bytes(plan_to_dataset(plan))
     with writing(path) as scratch:
-        dataset.to_netcdf(scratch, engine="h5netcdf")
+        scratch.write_bytes(content)
 
 
 def load_plan(path: str | os.PathLike[str]) -> Plan:

@@ -1,9 +1,8 @@
 """The files of `odeplan loop`."""
 
+import io
 import json
-import os
 from collections.abc import Iterable
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from odeplan import outputs
 from odeplan._version import __version__
 from odeplan.control.rehearsal import Rehearsal
 from odeplan.errors import DataError
-from odeplan.files import writing
+from odeplan.files import write_together
 from odeplan.report.loop_plot import plot_loop
 from odeplan.report.units import Units
 
@@ -31,16 +30,14 @@ def require_writable(folder: Path, records: Iterable[Path] = ()) -> None:
 
 def write(folder: Path, run: Rehearsal) -> list[str]:
     """Write `FILES`, none before all are complete, and return the sentences that sum the run up."""
-    summary = _summarise(run)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise DataError(f"Cannot make {os.fspath(folder)}: {error.strerror}. Choose another with --out.") from error
-    with ExitStack() as stack:
-        paths = {name: stack.enter_context(writing(folder / name)) for name in FILES}
-        paths[SUMMARY].write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-        paths[RECORD].write_text(outputs._csv(outputs.example_table(run.plant.record)), encoding="utf-8")
-        plot_loop(run).savefig(paths[PLOT], dpi=110)
+    summary, plot = _summarise(run), io.BytesIO()
+    plot_loop(run).savefig(plot, format="png", dpi=110)
+    contents = {
+        RECORD: outputs.csv_bytes(outputs.example_table(run.plant.record)),
+        PLOT: plot.getvalue(),
+        SUMMARY: (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode(),
+    }
+    write_together(folder, contents)
     return list(summary["verdict"])
 
 
