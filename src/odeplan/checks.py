@@ -1,6 +1,5 @@
 """Turning users' arguments into clean numbers and names, or into an error that says which one is wrong."""
 
-import os
 from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -8,10 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from odeplan import memory
 from odeplan.errors import DataError, ModelError, suggest
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+_SMALL_JOB = 4e6  # bytes; looking the limits up would take longer than filling them
 
 
 def finite(values: Any, what: str, *, infinite: bool = False) -> Array:
@@ -101,7 +103,11 @@ def generator(seed: Seed) -> np.random.Generator:
 
 
 def fits_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse at once a job of `size` bytes that would take more than half of the machine's memory."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16e9
-    if size > memory / 2:
-        raise ModelError(f"{what} would take {size / 1e9:.3g} GB, of this machine's {memory / 1e9:.3g} GB. {remedy}")
+    """Refuse at once a job of `size` bytes that would take more than half of what this process may still use."""
+    if size <= _SMALL_JOB:
+        return
+    left, limit = memory.room()
+    if size > left / 2:
+        raise ModelError(
+            f"{what} would take {size / 1e9:.3g} GB, over half of the {left / 1e9:.3g} GB that {limit}. {remedy}"
+        )

@@ -262,6 +262,9 @@ def _reporting() -> Iterator[list[str]]:
         except OdeplanError as error:
             typer.echo(f"Error: {error}", err=True)
             raise typer.Exit(FAILED if isinstance(error, SolverError) else BAD_INPUT) from None
+        except MemoryError:
+            typer.echo("Error: The memory ran out. Use fewer draws or scenarios, or a shorter --window.", err=True)
+            raise typer.Exit(FAILED) from None
 
 
 def _pairs(given: list[str] | None, flag: str, form: str) -> dict[str, str]:

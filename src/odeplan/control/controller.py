@@ -27,6 +27,7 @@ from odeplan.planning.risk import draws_needed
 from odeplan.records.record import Record
 
 _LEAST_DRAWS = 1000
+_BYTES_A_DRAW = 1000.0  # with its copies in a step, for a model of a few unknowns
 
 
 class Controller:
@@ -50,6 +51,7 @@ class Controller:
         self.every = None if every is None else checks.positive(every, "every")
         self.risk = None if risk is None else checks.probability(risk, "risk")
         size = _LEAST_DRAWS if self.risk is None else max(3 * draws_needed(self.risk, CONFIDENCE), _LEAST_DRAWS)
+        checks.fits_memory(_BYTES_A_DRAW * size, f"The {size:.3g} draws of a step at risk={risk}", "Accept more risk.")
         self._estimator = Estimator(Learner(random_seed, size, renew=self.risk is not None))
         self._last: Plan | None = None
 
@@ -133,7 +135,13 @@ class Controller:
     def _on_own_intervals(self, problem: Problem) -> Problem:
         if self.every is None:
             return problem
-        starts = self.every * np.arange(math.ceil(problem.horizon / self.every - 1e-9))
+        count = problem.horizon / self.every
+        checks.fits_memory(
+            48 * count * count,  # the solver's dense matrices
+            f"A plan of {count:.3g} intervals (a horizon of {problem.horizon:g} at every={self.every:g})",
+            "Use a longer interval, in the model's unit of time.",
+        )
+        starts = self.every * np.arange(max(math.ceil(count - 1e-9), 1))
         return problem._with(grid=np.append(starts, problem.horizon))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from odeplan.records.record import Record
 QUANTILES = (0.05, 0.95)
 
 _STEPS_A_HORIZON = 24  # at most, by default
+_BYTES_A_STEP = 20_000.0  # at least, for its problem and paths
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ def rehearse(
         every = max(float(problem.grid[1]), problem.horizon / _STEPS_A_HORIZON)
     if checks.positive(every, "--every") > problem.horizon:
         raise DataError(f"--every is {every:g}, but a plan lasts {problem.horizon:g}. Replan at least that often.")
-    count = math.ceil(problem.horizon / every - 1e-9) if steps is None else checks.count(steps, "--steps")
+    length = problem.horizon / every if steps is None else checks.count(steps, "--steps")
+    checks.fits_memory(_BYTES_A_STEP * length, "The paths of so many steps", "Lower --steps, or raise --every.")
+    count = math.ceil(length - 1e-9)
     of_plant, of_controller = np.random.default_rng(seed).spawn(2)
     controller = Controller(file.module, every=every, risk=risk, random_seed=of_controller)
     first, done = None, []
