@@ -1,8 +1,12 @@
+import base64
+
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
 
 import odeplan as od
+from odeplan.report.figures import plan_figure
+from odeplan.report.units import Units
 
 SYSTEM = od.System(lambda t, x, u, p: {"a": u.push, "b": 0.0}, states=["a", "b"], inputs=["push"], step=1)
 SCENARIOS = od.Scenarios(params={}, state={"a": [0.0, 1.0, 5.0], "b": [0.0, 0.0, 0.0]}, time=10)
@@ -21,7 +25,7 @@ def planned(limit, controls=None):
         horizon=2,
         intervals=2,
         controls=controls or {"push": (0, 1)},
-        inputs={"push": 0} if controls else {},
+        inputs={"push": 0} if controls and "push" not in controls else {},
         bounds={"a": (None, limit)},
         terminal_cost=lambda t, x, p: -x.a - x.b,
     )
@@ -61,3 +65,24 @@ def test_names_choose_the_panels_and_a_wrong_one_opens_no_figure():
         plan.plot("A")
     assert not plt.get_fignums()
     assert [axes.get_title("left") for axes in plan.plot(["b", "a"]).axes] == ["b", "a", "push"]
+
+
+def test_a_bound_jumps_upright_and_is_not_drawn_while_it_is_lifted():
+    states = planned(od.Steps([10, 10.5, 11, 11.5], [8, 9, None, 7.5])).plot().axes[0]
+    (bound,) = [line.get_xydata() for line in states.lines if line.get_label() == "bound"]
+    expected = [[10, 8], [10.5, 8], [10.5, 9], [11, 9], [11, np.nan], [11.5, np.nan], [11.5, 7.5], [12, 7.5]]
+    np.testing.assert_allclose(bound, expected)
+    assert 9 < states.get_ylim()[1] < 11
+    states.figure.canvas.draw()
+
+
+def test_a_bound_that_is_lifted_throughout_is_not_in_the_legend():
+    states = planned(od.Steps([10, 20], [None, 8])).plot().axes[0]
+    assert [each.get_text() for each in states.get_legend().texts] == ["scenarios", "mean"]
+
+
+@pytest.mark.parametrize(("limits", "used"), [((-1, 0), False), ((0, 1e-3), True), ((-1, -0.5), True)])
+def test_the_report_names_an_unused_control_in_place_of_its_panel(limits, used):
+    svg = base64.b64decode(plan_figure(planned(9, {"push": limits}), Units(), Units()).split(",")[1]).decode()
+    assert svg.count('<g id="axes_') == 1 + used
+    assert ("Zero throughout: push" in svg) != used

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from odeplan.planning.result import Plan
 from odeplan.records.record import Record
-from odeplan.report.axes import BAND, BLUE, INK, caption, panels, positions
-from odeplan.report.plan_plot import draw_plan, heights, shown_names
+from odeplan.report.axes import BAND, BLUE, INK, caption, name_unused, panels, positions
+from odeplan.report.plan_plot import draw_plan, heights, is_used, shown_names
 from odeplan.report.series import Series
 from odeplan.report.units import Units
 
-_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 8.0, 0.7, 0.3, 0.35, 0.6, 0.45  # inches
+_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 8.0, 0.7, 0.3, 0.35, 0.9, 0.45  # inches
 # A phone shrinks a figure to half its size, so there its lettering is larger.
 _NARROW = """<style>@media (max-width: 500px) {
 text { font-size: 15px !important } [id^=legend] text { font-size: 10px !important }
@@ -36,10 +36,12 @@ def fit_figure(series: list[Series], record: Record, units: Units) -> str:
 
 
 def plan_figure(plan: Plan, units: Units, control_units: Units) -> str:
-    """What `Plan.plot` shows, in the record's time and units."""
+    """What `Plan.plot` shows, in the record's time and units, and without the panels of unused controls."""
     names = shown_names(plan)
-    figure = _figure(heights(plan, names))
-    draw_plan(figure, plan, names, units, control_units)
+    used = [name for name, values in plan.controls.items() if is_used(plan, name, values)]
+    figure = _figure(heights(names, used))
+    draw_plan(figure, plan, names, used, units, control_units)
+    name_unused(figure.axes[-1], [control_units.header(name) for name in plan.controls if name not in used])
     return _as_uri(figure)
 
 

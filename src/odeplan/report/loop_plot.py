@@ -9,9 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from odeplan.checks import Array
 from odeplan.control.rehearsal import QUANTILES
-from odeplan.report.axes import BAND, BLUE, GREEN, INK, RED, caption, panels, positions
-from odeplan.report.plan_plot import shown_names
+from odeplan.report.axes import BAND, BLUE, GREEN, INK, RED, caption, name_unused, panels, positions
+from odeplan.report.plan_plot import is_used, limit_line, shown_names
 from odeplan.report.units import Units
 
 if TYPE_CHECKING:
@@ -25,15 +26,19 @@ def plot_loop(run: Rehearsal) -> Figure:
     names, record, assumed = shown_names(run.first), run.plant.record, getattr(run.file.module, "units", None) or {}
     units, control_units = Units(record, {}, assumed), Units(record, run.plant.columns, assumed)
     learned = [name for name, sd in run.steps[0].spread.items() if not np.isclose(sd, 0, atol=_tiny(run, name))]
-    heights = [2.4, 1.2] * len(names) + [1.2] * (len(run.plant.columns) + bool(learned))
+    used = [name for name in run.plant.columns if is_used(run.first, name, _given(run, name, control_units)[1])]
+    heights = [2.4, 1.2] * len(names) + [1.2] * (len(used) + bool(learned))
     figure = Figure(figsize=(7.5, 0.6 + sum(heights)), layout="constrained")
     column = iter(panels(figure, heights, [run.steps[0].time, record.now], units))
     for name in names:
         _draw_path(next(column), next(column), run, name, units)
-    for name in run.plant.columns:
+    for name in used:
         _draw_control(next(column), run, name, control_units)
+    for axes in figure.axes[2 * len(names) : 2 * len(names) + len(used)] or figure.axes[:1]:
+        _mark_unsafe(axes, run, units)
     if learned:
         _draw_spread(next(column), run, learned, units)
+    name_unused(figure.axes[-1], [control_units.header(name) for name in run.plant.columns if name not in used])
     return figure
 
 
@@ -53,27 +58,38 @@ def _draw_path(axes: Axes, below: Axes, run: Rehearsal, name: str, units: Units)
     for step in run.steps:
         times = step.truth["time"].values
         for limit in filter(None, step.problem._bounds.get(name, ())):
-            axes.plot(positions(times, units), limit(times), color=RED, linewidth=1)
+            at, values = limit_line(limit, times)
+            axes.plot(positions(at, units), values, color=RED, linewidth=1)
     below.set_ylim(bottom=0)
     caption(axes, f"{name}, with 90% of the scenarios", legend=True)
     caption(below, "width of that band", legend=True)
 
 
+def _given(run: Rehearsal, name: str, units: Units) -> tuple[Array, Array]:
+    """The times and values of a control since the loop began."""
+    times, values = run.plant.record.events(units.header(name))
+    since = times >= run.steps[0].time
+    return times[since], values[since]
+
+
 def _draw_control(axes: Axes, run: Rehearsal, name: str, units: Units) -> None:
-    record = run.plant.record
-    times, values = record.events(units.header(name))
-    given = times >= run.steps[0].time
-    at, values = positions(np.append(times[given], record.now), units), units.values(name, values[given])
+    times, values = _given(run, name, units)
+    at, values = positions(np.append(times, run.plant.record.now), units), units.values(name, values)
     if name in run.first.problem._dosed:
         axes.vlines(at[:-1], 0, values, color=GREEN)
     else:
         axes.stairs(values, at, baseline=None, color=GREEN, linewidth=1.5)
+    caption(axes, units.label(name), legend=False)
+
+
+def _mark_unsafe(axes: Axes, run: Rehearsal, units: Units) -> None:
     unsafe = [step.truth["time"].values[[0, -1]] for step in run.steps if not step.safe]
     for count, span in enumerate(unsafe):
         axes.axvspan(
             *positions(span, units), color=RED, alpha=0.12, linewidth=0, label=None if count else "unsafe plan"
         )
-    caption(axes, units.label(name), legend=bool(unsafe))
+    if unsafe:
+        caption(axes, axes.get_title("left"), legend=True)
 
 
 def _draw_spread(axes: Axes, run: Rehearsal, names: list[str], units: Units) -> None:

@@ -9,23 +9,26 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from odeplan.checks import Array
 from odeplan.errors import ModelError, suggest
 from odeplan.report.axes import BAND, BLUE, GREEN, RED, caption, panels, positions
 from odeplan.report.units import Units
 
 if TYPE_CHECKING:
+    from odeplan.dynamics.inputs import Signal
     from odeplan.planning.result import Plan
 
 _MOST_AT_FAULT = 12  # scenarios that are drawn one by one
+_NOTHING = 1e-6  # what a solver may leave of a control that it sets to zero
 
 
 def plot_plan(plan: Plan, names: str | Iterable[str] | None = None) -> Figure:
     """A pyplot figure of `plan`, which notebooks and `plt.show()` display."""
     from matplotlib import pyplot as plt
 
-    shown = shown_names(plan, names)
-    figure = plt.figure(figsize=(7.5, 0.6 + sum(heights(plan, shown))), layout="constrained")
-    draw_plan(figure, plan, shown, Units(), Units())
+    shown, controls = shown_names(plan, names), list(plan.controls)
+    figure = plt.figure(figsize=(7.5, 0.6 + sum(heights(shown, controls))), layout="constrained")
+    draw_plan(figure, plan, shown, controls, Units(), Units())
     if not plan.safe:
         figure.suptitle("UNSAFE: the least-violating plan", color=RED, fontweight="bold")
     return figure
@@ -43,19 +46,37 @@ def shown_names(plan: Plan, names: str | Iterable[str] | None = None) -> list[st
     return shown
 
 
-def heights(plan: Plan, names: list[str]) -> list[float]:
+def is_used(plan: Plan, name: str, values: Array) -> bool:
+    """Whether a control's `values` are more than a solver's rounding of zero. Small limits make small values count."""
+    limits = [limit_line(each, plan.times)[1] for each in _control_limits(plan, name) if each is not None]
+    scale = max((np.nan_to_num(np.abs(each)).max() for each in limits), default=0.0)
+    return bool((np.abs(values) > _NOTHING * min(scale, 1.0)).any())
+
+
+def limit_line(limit: Signal, times: Array) -> tuple[Array, Array]:
+    """The points of a limit over `times`. Its jumps are upright, and it is NaN while there is no limit."""
+    corners = limit.times[(limit.times > times[0]) & (limit.times <= times[-1])]
+    before = np.nextafter(corners, -np.inf)
+    at = np.union1d(times, [*corners, *before[~np.isclose(limit(before), limit(corners), atol=0)]])
+    values = limit(at)
+    return at, np.where(np.isfinite(values), values, np.nan)
+
+
+def heights(names: list[str], controls: list[str]) -> list[float]:
     """Of each panel, in inches."""
-    return [2.6 if len(names) == 1 else 2.0] * len(names) + [1.4] * len(plan.controls)
+    return [2.6 if len(names) == 1 else 2.0] * len(names) + [1.4] * len(controls)
 
 
-def draw_plan(figure: Figure, plan: Plan, names: list[str], units: Units, control_units: Units) -> None:
-    """One panel for each of `names`, and one for each control."""
-    column = panels(figure, heights(plan, names), plan.times, units)
+def draw_plan(
+    figure: Figure, plan: Plan, names: list[str], controls: list[str], units: Units, control_units: Units
+) -> None:
+    """One panel for each of `names`, and one for each of `controls`."""
+    column = panels(figure, heights(names, controls), plan.times, units)
     for axes, name in zip(column, names, strict=False):
         _draw_scenarios(axes, plan, name, units)
         _draw_bounds(axes, plan, name, units)
         caption(axes, units.label(name), legend=axes is column[0] or name in plan.violations)
-    for axes, name in zip(column[len(names) :], plan.controls, strict=True):
+    for axes, name in zip(column[len(names) :], controls, strict=True):
         _draw_control(axes, plan, name, control_units)
         caption(axes, control_units.label(name), legend=False)
     for broken in plan.violations.values():
@@ -75,21 +96,31 @@ def _draw_scenarios(axes: Axes, plan: Plan, name: str, units: Units) -> None:
 
 def _draw_bounds(axes: Axes, plan: Plan, name: str, units: Units) -> None:
     times = plan.paths["time"].values
-    at, sides = positions(times, units), enumerate(plan.problem._bounds.get(name, ()))
-    limits = {side: units.values(name, limit(times)) for side, limit in sides if limit is not None}
-    for count, limit in enumerate(limits.values()):
+    sides = enumerate(plan.problem._bounds.get(name, ()))
+    lines = {side: limit_line(limit, times) for side, limit in sides if limit is not None}
+    limits = {
+        side: (positions(at, units), units.values(name, values))
+        for side, (at, values) in lines.items()
+        if not np.isnan(values).all()
+    }
+    for count, (at, limit) in enumerate(limits.values()):
         axes.plot(at, limit, color=RED, linestyle="--", linewidth=1, label=None if count else "bound")
     axes.margins(y=0.08)
     edges = axes.set_ylim(axes.get_ylim())
-    for side, limit in limits.items():
+    for side, (at, limit) in limits.items():
         axes.fill_between(at, limit, edges[side], color=RED, alpha=0.08, linewidth=0)
+
+
+def _control_limits(plan: Plan, name: str) -> tuple[Signal | None, Signal | None]:
+    return plan.problem._controls[name]
 
 
 def _draw_control(axes: Axes, plan: Plan, name: str, units: Units) -> None:
     at, values = positions(plan.times, units), units.values(name, plan.controls[name])
     # The axis starts at the lower limit, so that a low setting is not taken for none.
-    if (low := plan.problem._controls[name][0]) is not None:
-        axes.update_datalim([(at[0], each) for each in units.values(name, low(plan.times))])
+    if (low := _control_limits(plan, name)[0]) is not None:
+        lows = units.values(name, limit_line(low, plan.times)[1])
+        axes.update_datalim([(at[0], each) for each in lows])  # it ignores NaN
     colour = GREEN if plan.safe else RED
     if name in plan.problem._dosed:
         given = np.abs(values) > 1e-9 * np.abs(values).max()
