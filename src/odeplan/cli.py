@@ -245,6 +245,8 @@ def _print_notes(notes: Iterable[str], printed: list[str]) -> None:
 @contextmanager
 def _reporting() -> Iterator[list[str]]:
     """Print each doubt once and yield the growing list of them; turn odeplan's errors into exit statuses."""
+    from odeplan.compat import ignore_arviz_notice
+
     doubts: list[str] = []
     show_other = warnings.showwarning
 
@@ -256,6 +258,7 @@ def _reporting() -> Iterator[list[str]]:
             typer.echo(f"Warning: {message}", err=True)
 
     with warnings.catch_warnings(action="always", category=OdeplanWarning):
+        ignore_arviz_notice()
         warnings.showwarning = show
         try:
             yield doubts

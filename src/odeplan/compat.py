@@ -20,10 +20,15 @@ def _first_generation() -> bool:
     return version("arviz").startswith("0.")
 
 
+def ignore_arviz_notice() -> None:
+    """Silence what ArviZ 0.x says of its successor on the first import of each day. odeplan works with both."""
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+
+
 @cache
 def _statistics() -> Any:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing")
+        ignore_arviz_notice()
         if _first_generation():
             import arviz
 
