@@ -1,0 +1,73 @@
+site_name: odeplan
+site_description: Learn an ODE model from a few noisy measurements, and plan inputs that stay safe.
+copyright: Research software, not a medical device. MIT licence.
+strict: true
+use_directory_urls: false # so that the site also works from a folder
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false # the site loads nothing from elsewhere
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+extra_css: [style.css]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_section_style: list
+            # Docstrings describe related arguments together, as in `inputs, doses: ...`.
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            filters: ["!^_"]
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - How-to:
+      - how-to/own-model.md
+      - how-to/records.md
+      - how-to/forecast-check.md
+      - how-to/process-noise.md
+      - how-to/closed-loop.md
+  - Reference:
+      - reference/dynamics.md
+      - reference/inference.md
+      - reference/planning.md
+      - reference/certificates.md
+      - reference/command-line.md
+      - reference/stored-files.md
+      - reference/api.md
+      - Models:
+          - Bergman's model: reference/models/bergman.md
+          - Type 1 diabetes: reference/models/t1d.md
+          - Cascaded tanks: reference/models/tanks.md
+          - Two heaters: reference/models/tclab.md
+          - Theophylline: reference/models/theophylline.md
+          - A glucose tolerance test: reference/models/fsigt.md
+      - reference/code-map.md
+  - Results:
+      - results/glucose-study.md
+      - results/closed-loop-studies.md
+      - results/speed.md
