@@ -14,7 +14,7 @@ import numpy as np
 from odeplan import checks, compat, layout
 from odeplan.checks import Seed
 from odeplan.control.estimator import Estimator
-from odeplan.control.fallback import rest_of
+from odeplan.control.fallback import covers, rest_of
 from odeplan.control.replanning import CONFIDENCE, replan
 from odeplan.errors import DataError, InfeasibleError, SolverError, warn
 from odeplan.inference.updating import Learner
@@ -82,7 +82,7 @@ class Controller:
             )
         except (SolverError, np.linalg.LinAlgError) as error:
             last = self._last
-            if last is None or not last.times[0] <= record.now < last.times[-1] - 1e-9 * last.problem.horizon:
+            if last is None or not covers(last, record.now):
                 raise SolverError(f"{error} No earlier plan covers t = {record.now:g} to fall back on.") from error
             note = f"The step at t = {record.now:g} failed, so this is the rest of the last plan, unchecked. {error}"
             warn(note)

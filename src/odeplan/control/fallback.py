@@ -4,15 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from odeplan.dynamics import rounding
 from odeplan.planning.result import Plan
+
+
+def covers(plan: Plan, now: float) -> bool:
+    """Whether the plan has begun by `now`, and has not ended."""
+    to_begin, to_end = rounding.before(now, plan.times[[0, -1]], plan.problem.horizon)
+    return bool(to_end and not to_begin)
 
 
 def rest_of(plan: Plan, now: float, note: str) -> Plan:
     """The plan from `now` on, marked as unsafe: nothing has checked it against what has happened since."""
-    first = int(np.searchsorted(plan.times, now + 1e-9 * plan.problem.horizon, side="right")) - 1
+    first = int(np.searchsorted(plan.times, now + rounding.slack(now, plan.problem.horizon), side="right")) - 1
     times = np.append(now, plan.times[first + 1 :])
     controls = {name: values[first:].copy() for name, values in plan.controls.items()}
-    if now - plan.times[first] > 1e-9 * plan.problem.horizon:
+    if rounding.before(plan.times[first], now, plan.problem.horizon):
         for name in plan.problem._dosed:  # the dose of an interval that has begun is given already
             controls[name][0] = 0
     return replace(
@@ -20,7 +27,7 @@ def rest_of(plan: Plan, now: float, note: str) -> Plan:
         times=times,
         controls=controls,
         cost=float("nan"),
-        paths=plan.paths.sel(time=slice(now, None)),
+        paths=plan.paths.sel(time=slice(now - rounding.slack(now, plan.problem.horizon), None)),
         certificate=None,
         safe=False,
         violations={},

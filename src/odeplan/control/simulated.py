@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from odeplan import checks, compat, layout
 from odeplan.checks import Array, Seed
+from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Grid, Known
 from odeplan.dynamics.simulation import simulate
 from odeplan.errors import ModelError, SolverError
@@ -46,7 +47,7 @@ class SimulatedPlant:
         present = [name for name in file.measured(record) if name in record and name not in self.columns.values()]
         self.measured = [name for name in present if record.measurements(name).times.size]
         for name in [*present, *self.columns.values()]:
-            record = _rewritten(record, name, np.nextafter(record.now, np.inf), [], [])
+            record = _rewritten(record, name, record.now, [], [], keep_same=True)
         self.record = record.at(record.now)
 
         model = file.model(self.record)
@@ -63,7 +64,7 @@ class SimulatedPlant:
         start, end = self.record.now, min(self.record.now + self._every, float(plan.times[-1]))
         applied = Transcription.of(plan.problem, start).open_loop(plan._table).known
         path = self._path(applied, start, end)
-        record, begun = self.record.at(end), plan.times[:-1] < end - 1e-9 * self._every
+        record, begun = self.record.at(end), rounding.before(plan.times[:-1], end, plan.problem.horizon)
         for control, column in self.columns.items():
             record = _rewritten(record, column, start, plan.times[:-1][begun], plan.controls[control][begun])
 
@@ -101,7 +102,10 @@ class SimulatedPlant:
             if control in known.inputs:
                 return float(known.inputs[control](start))
             doses = known.doses.get(control)
-            return 0.0 if doses is None else float(doses.amounts[(start <= doses.times) & (doses.times < end)].sum())
+            if doses is None:
+                return 0.0
+            times = rounding.snapped(doses.times, np.array([start, end]), end - start)
+            return float(doses.amounts[(start <= times) & (times < end)].sum())
 
         for control, column in self.columns.items():
             if not np.isclose(amount(heard, control), amount(applied, control), rtol=1e-6, atol=0):
@@ -150,12 +154,18 @@ def _with_readings(record: Record, readings: Mapping[str, float]) -> Record:
     return record
 
 
-def _rewritten(record: Record, name: str, since: float, times: ArrayLike, values: ArrayLike) -> Record:
-    """The record with these entries, in the model's units, in place of a column's entries from `since` on."""
+def _rewritten(
+    record: Record, name: str, since: float, times: ArrayLike, values: ArrayLike, *, keep_same: bool = False
+) -> Record:
+    """The record with these entries, in the model's units, in place of a column's entries from `since` on.
+
+    With `keep_same`, the entries at `since` itself stay.
+    """
     new = Column.of(name, times, record.to_own_units(name, values))
     if name in record:
         old = record._column(name)
-        old = old.take(old.times < since)
+        at = rounding.snapped(old.times, np.array([since]), record.now - record.start)
+        old = old.take(at <= since if keep_same else at < since)
         joined: dict[str, Array] = {
             field: np.append(getattr(old, field), getattr(new, field))
             for field in ("times", "values", "sides", "slots")

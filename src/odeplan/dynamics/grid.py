@@ -11,6 +11,7 @@ import numpy as np
 
 from odeplan import checks
 from odeplan.checks import Array
+from odeplan.dynamics import rounding
 from odeplan.dynamics.inputs import Constant, Doses, Signal, as_input
 from odeplan.dynamics.step import STAGES
 from odeplan.dynamics.system import System
@@ -60,13 +61,18 @@ class Grid:
 
     @classmethod
     def covering(cls, system: System, known: Known, start: float, end: float, times: Array) -> Grid:
-        """The grid from `start` to `end` with a node at each of `times`, and no step above the system's."""
+        """The grid from `start` to `end` with a node at each of `times`, and no step above the system's.
+
+        Times that differ by rounding alone share a node: `start`, `end`, or else the first of them in `times`.
+        """
+        span = end - start
         for name, signal in known.inputs.items():
-            require_known(signal, start, f"input {name!r}")
+            require_known(signal, start, f"input {name!r}", span)
         sources: list[Signal | Doses] = [*known.inputs.values(), *known.doses.values()]
-        marks = np.unique(np.concatenate([[start, end], times, *(each.times for each in sources)]))
-        marks = marks[(marks >= start) & (marks <= end)]
-        counts = np.maximum(np.ceil(np.diff(marks) / system.step - 1e-9), 1)
+        marks = np.concatenate([[start, end], times, *(each.times for each in sources)])
+        marks = np.unique(rounding.unified(marks[_inside(marks, start, end)], span))
+        lengths = np.diff(marks) - rounding.slack(marks[1:], span)
+        counts = np.maximum(np.ceil(lengths / system.step - 1e-9), 1)
         require_room(system, counts.sum(), end - start)
         return cls(system, known, _divide(marks, counts.astype(int)))
 
@@ -78,19 +84,32 @@ class Grid:
 
     def index(self, times: Array) -> Array:
         """The numbers of the nodes at `times`."""
-        return np.searchsorted(self.nodes, times)
+        return rounding.nearest(times, self.nodes)
+
+    @property
+    def span(self) -> float:
+        return float(self.nodes[-1] - self.nodes[0])
+
+    def aligned(self, times: Array) -> Array:
+        """The times of a signal or of doses, with those inside the window moved onto their nodes."""
+        return np.where(_inside(times, self.nodes[0], self.nodes[-1]), self.nodes[self.index(times)], times)
+
+    def sample(self, signal: Signal, share: float = 0.0) -> Array:
+        """For each node, the signal at this share of the step that leaves it, from the piece in which the step lies."""
+        piece = np.searchsorted(self.aligned(signal.times), self.nodes, side="right") - 1
+        return signal.at(self.nodes + share * np.diff(self.nodes, append=self.nodes[-1]), piece)
 
     @cached_property
     def rows(self) -> Array:
         """The table that every scenario shares. An input's values come from the smooth piece in which a step starts."""
         t, h = self.nodes, np.diff(self.nodes, append=self.nodes[-1])
         white = 1 / np.sqrt(np.where(h > 0, h * self.parts, np.inf))
-        signals = [(each, np.searchsorted(each.times, t, side="right") - 1) for each in self.known.inputs.values()]
-        inputs = [each.at(t + at * h, piece) for at in STAGES[self.system.method] for each, piece in signals]
+        inputs = [self.sample(each, at) for at in STAGES[self.system.method] for each in self.known.inputs.values()]
         doses = np.zeros((len(self.system.states), len(t)))
         for name, each in self.known.doses.items():
-            inside = (each.times >= t[0]) & (each.times < t[-1])
-            np.add.at(doses[self.system.states.index(name)], self.index(each.times[inside]), each.amounts[inside])
+            at = self.aligned(each.times)
+            inside = (at >= t[0]) & (at < t[-1])
+            np.add.at(doses[self.system.states.index(name)], self.index(at[inside]), each.amounts[inside])
         return np.column_stack([t, h, white, *inputs, *doses])
 
 
@@ -98,18 +117,19 @@ def window(start: Any, end: Any, times: Any) -> tuple[float, float, Array]:
     """Checked `start`, `end` and `times`, where `end` defaults to the last time."""
     start, times = checks.number(start, "start"), checks.vector(times, "times")
     end = float(times.max(initial=start)) if end is None else checks.number(end, "end")
-    if end < start:
+    span = abs(end - start)
+    if rounding.before(end, start):
         raise DataError(f"end ({end:g}) is before start ({start:g}). Integration runs forward: swap or correct them.")
-    if times.size and times.min() < start:
+    if times.size and rounding.before(times.min(), start, span):
         raise DataError(f"times has {times.min():g}, which is before start ({start:g}). Drop it, or start earlier.")
-    if times.size and times.max() > end:
+    if times.size and rounding.before(end, times.max(), span):
         raise DataError(f"times has {times.max():g}, which is after end ({end:g}). Drop it, or end later.")
-    return start, end, times
+    return min(start, end), end, times
 
 
-def require_known(signal: Signal, start: float, what: str) -> None:
+def require_known(signal: Signal, start: float, what: str, span: float = 0.0) -> None:
     """Refuse a signal that begins after `start`."""
-    if signal.first > start:
+    if rounding.before(start, max(signal.first, start), span):
         raise DataError(
             f"{what} is known from t = {signal.first:g}, but the window starts at t = {start:g}. "
             "Give its value at the start, or start later."
@@ -124,6 +144,10 @@ def require_room(system: System, steps: float, span: float) -> None:
         f"A grid of {steps:.3g} steps (a span of {span:g} at step={system.step:g})",
         "Use a longer step or a shorter span, and check that both are in the same unit.",
     )
+
+
+def _inside(times: Array, start: float, end: float) -> Array:
+    return ~rounding.before(times, start, end - start) & ~rounding.before(end, times, end - start)
 
 
 def _divide(marks: Array, counts: Array) -> Array:

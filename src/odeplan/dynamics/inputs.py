@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from odeplan import checks
 from odeplan.checks import Array
+from odeplan.dynamics import rounding
 from odeplan.errors import DataError, ModelError
 
 
@@ -18,6 +19,7 @@ def _in_order(
     at, given = checks.vector(times, f"{kind} times"), parse(values, f"{kind} {label}")
     if at.size != given.size:
         raise DataError(f"{kind} has {at.size} times but {given.size} {label}. Give one for each time.")
+    at = rounding.unified(at)
     order = np.argsort(at, kind="stable")
     return at[order], given[order]
 
@@ -34,7 +36,7 @@ class Signal(ABC):
     def __call__(self, t: ArrayLike) -> Array:
         """The value at `t`, which at a jump is the new value."""
         t = np.asarray(t, dtype=float)
-        return self.at(t, np.searchsorted(self.times, t, side="right") - 1)
+        return self.at(t, np.searchsorted(self.times - rounding.slack(self.times), t, side="right") - 1)
 
     @property
     def first(self) -> float:

@@ -14,6 +14,7 @@ from odeplan.checks import Array
 from odeplan.dynamics.accuracy import check_step
 from odeplan.dynamics.grid import INPUTS, WHITE, Grid, H, Known, window
 from odeplan.dynamics.inputs import Doses
+from odeplan.dynamics.rollout import slots_at
 from odeplan.dynamics.scan import Scan, once
 from odeplan.dynamics.simulation import as_lanes
 from odeplan.dynamics.step import Step
@@ -198,14 +199,13 @@ def kalman_filter(
     for index, (at, (_, values, sd)) in enumerate(zip(placed, series.values(), strict=True)):
         readings[at, index] = np.column_stack([np.ones(len(at)), values, sd])
     times = np.unique(np.append(times, end))
-    slots = np.full(len(rows), -1)
-    slots[last[grid.index(times)]] = np.arange(len(times))
+    slots, order = slots_at(last[grid.index(times)], len(rows))
 
     scan = once(
         ("kalman", system._key, *map(system._quantities.index, series)), lambda: _direct_scan(system, [*series])
     )
     carry = pack(mean, np.array(prior)[:, 1:] ** 2)
-    record = scan(carry, constant, np.hstack([rows, readings.reshape(len(rows), -1)]), slots)[1][..., 0]
+    record = scan(carry, constant, np.hstack([rows, readings.reshape(len(rows), -1)]), slots)[1][order, :, 0]
     check_step(grid, mean, constant, grid.index(times))
     if not np.isfinite(record).all():
         at = times[np.isfinite(record).all(axis=1).argmin()]

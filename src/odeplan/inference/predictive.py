@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from odeplan import compat, layout
 from odeplan.checks import Array
+from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Grid
 from odeplan.dynamics.rollout import draw_shocks, rollout, slots_at
 from odeplan.dynamics.simulation import as_dataset
@@ -199,7 +200,7 @@ def _predict(
             if channel.path is not None:
                 times[channel.elements] = windows[channel.path].grid.nodes[windows[channel.path].nodes[channel.slots]]
         order = np.argsort(times, kind="stable")
-        order = order[times[order] > after]
+        order = order[rounding.before(after, times[order])]
         if order.size:
             y, centre, *below = (
                 np.broadcast_to(each, (*shape, each.shape[-1])).reshape(len(times), -1)[order]

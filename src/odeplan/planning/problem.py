@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from odeplan import checks
 from odeplan.checks import Array
+from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Known, require_room
 from odeplan.dynamics.inputs import Constant, Doses, Signal, as_limit
 from odeplan.dynamics.system import Equations, System, require_system
@@ -19,6 +20,7 @@ from odeplan.errors import ModelError
 
 Limits = tuple[Signal | None, Signal | None]
 
+_SHORTEST_INTERVAL = 1e-6  # of the horizon: a dose this near to a control node is given there
 _TRUTH_VALUES = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
 
 
@@ -193,14 +195,19 @@ def _control_grid(system: System, horizon: Any, intervals: Any, grid: Any, dose_
         nodes = np.linspace(0, span, count + 1)
     else:
         nodes = checks.vector(grid, "grid")
+        nodes = rounding.snapped(nodes, np.zeros(1), np.abs(nodes).max(initial=0))
         if len(nodes) < 2 or nodes[0] != 0 or (np.diff(nodes) <= 0).any():
             raise ModelError("grid must rise strictly from 0 to the horizon. List it relative to the scenarios' time.")
         if horizon is not None and not np.isclose(checks.positive(horizon, "horizon"), nodes[-1], rtol=1e-12, atol=0):
             raise ModelError(f"grid ends at {nodes[-1]:g}, but horizon is {horizon:g}. Make them equal.")
+    nodes = np.unique(rounding.unified(np.append(nodes[-1], nodes), nodes[-1]))
     for name, times in dose_times.items():
+        # These are often differences of absolute times, whose rounding errors are those of a size unknown here.
+        near = nodes[rounding.nearest(times, nodes)]
+        times = np.where(np.abs(times - near) <= _SHORTEST_INTERVAL * nodes[-1], near, times)
         if ((times < 0) | (times >= nodes[-1])).any():
             raise ModelError(
                 f"dose_times[{name!r}] must be from 0 to before the horizon, relative to the scenarios' time."
             )
-        nodes = np.union1d(nodes, times[np.abs(times[:, None] - nodes).min(axis=1) > 1e-9 * nodes[-1]])
+        nodes = np.union1d(nodes, rounding.unified(times, nodes[-1]))
     return nodes

@@ -7,6 +7,7 @@ import numpy as np
 
 from odeplan import checks
 from odeplan.checks import Array
+from odeplan.dynamics import rounding
 from odeplan.errors import DataError
 from odeplan.planning.result import Plan
 from odeplan.planning.transcription import Transcription
@@ -25,7 +26,7 @@ def controls_from(given: Plan | Mapping[str, Any], layout: Transcription) -> Arr
         return np.column_stack([np.broadcast_to(each, starts.shape) for each in values])
     middles = (starts + layout.edges[1:]) / 2
     index = np.clip(np.searchsorted(given.times, middles, side="right") - 1, 0, len(given.times) - 2)
-    same_start = np.abs(given.times[index] - starts) <= 1e-9 * layout.problem.horizon
+    same_start = rounding.same(given.times[index], starts, layout.problem.horizon)
     controls = checks.named(given.controls, names, "start_from")
     return np.column_stack(
         [each[index] * (same_start | (name not in layout.problem._dosed)) for name, each in controls.items()]

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from odeplan.checks import Array
+from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Grid, Known, require_known
 from odeplan.dynamics.inputs import Doses, Signal, Steps
 from odeplan.errors import ModelError
@@ -54,9 +55,14 @@ class Transcription:
         for what, pairs in (("controls", problem._controls), ("bounds", problem._bounds)):
             for name, pair in pairs.items():
                 for limit in filter(None, pair):
-                    require_known(limit, time, f"A limit of {what}[{name!r}]")
+                    require_known(limit, time, f"A limit of {what}[{name!r}]", problem.horizon)
                     marks.append(limit.times)
         grid = Grid.covering(problem.system, problem._known, time, edges[-1], np.concatenate([edges, *marks]))
+        if (np.diff(grid.index(edges)) == 0).any():
+            raise ModelError(
+                f"At t = {time:g}, a control interval is no longer than rounding errors. "
+                "Drop it from grid or dose_times, or count the time from a nearer origin."
+            )
         return cls(problem, edges, grid, np.ones(len(columns_of(problem))) if scales is None else scales)
 
     def scaled_for(self, lanes: Lanes) -> Transcription:
@@ -133,9 +139,9 @@ class Transcription:
                 limit = problem._bounds[column.name][column.kind == "high"]
                 assert limit is not None
                 sign = 1 if column.kind == "low" else -1
-                offsets[:, k] = sign * limit(nodes)
+                offsets[:, k] = sign * self.grid.sample(limit)
                 if not column.after_dose:  # a path cannot jump with its limit, so the one that ends here holds too
-                    offsets[1:, k] = np.maximum(offsets[1:, k], sign * _at_step_ends(limit, nodes))
+                    offsets[1:, k] = np.maximum(offsets[1:, k], sign * self.grid.sample(limit, 1)[:-1])
             elif column.kind == "terminal":
                 offsets[:-1, k] = -np.inf
             if column.after_dose:
@@ -160,22 +166,20 @@ class Transcription:
     @cached_property
     def limits(self) -> tuple[Array, Array]:
         """Each control's lowest and highest value in each interval: the tightest that hold anywhere in it."""
-        nodes, starts = self.grid.nodes, np.flatnonzero(self.begins)
+        grid, starts = self.grid, np.flatnonzero(self.begins)
 
         def tightest(limit: Signal | None, sign: float, dose: bool) -> Array:
             if limit is None:
                 return np.full(len(starts), -sign * np.inf)
-            values = np.maximum(sign * limit(nodes[:-1]), sign * _at_step_ends(limit, nodes))
-            return limit(nodes[starts]) if dose else sign * np.maximum.reduceat(values, starts)
+            values = np.maximum(sign * grid.sample(limit), sign * grid.sample(limit, 1))[:-1]
+            return grid.sample(limit)[starts] if dose else sign * np.maximum.reduceat(values, starts)
 
         lows, highs = [], []
         for name, (low, high) in self.problem._controls.items():
             given = np.ones(len(starts), dtype=bool)
             if name in self.problem._dose_times:
-                gaps = np.abs(self.edges[:-1, None] - self.edges[0] - self.problem._dose_times[name])
-                given = gaps.min(axis=1, initial=np.inf) <= 1e-9 * self.problem.horizon + 4 * np.spacing(
-                    np.abs(self.edges).max()
-                )
+                times = self.edges[0] + self.problem._dose_times[name]
+                given = np.isin(np.arange(len(starts)), rounding.nearest(times, self.edges))
             lows.append(np.where(given, tightest(low, 1, name in self.problem._dosed), 0))
             highs.append(np.where(given, tightest(high, -1, name in self.problem._dosed), 0))
         return np.column_stack(lows), np.column_stack(highs)
@@ -250,11 +254,6 @@ class Rates:
 
     def cost(self, controls: Array) -> float:
         return float(self.weights @ self.changes(controls) ** 2) if len(self.weights) else 0.0
-
-
-def _at_step_ends(limit: Signal, nodes: Array) -> Array:
-    """The limit just before each node but the first."""
-    return limit.at(nodes[1:], np.searchsorted(limit.times, nodes[:-1], side="right") - 1)
 
 
 def gaps_between(edges: Array) -> Array:

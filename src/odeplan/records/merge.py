@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from odeplan.dynamics import rounding
 from odeplan.errors import DataError
 from odeplan.records.column import Column, key, occurrences
 from odeplan.records.headers import name_and_unit
@@ -75,12 +76,16 @@ def _common_time(logs: list[Log]) -> Log:
         )
     unit = next((log.time_unit for log in logs if log.time_unit), None)
     merged = Log(clock=logs[0].clock, zone=max(logs, key=lambda log: log.first).zone, time_unit=unit)
+    converted = [log for log in logs if log.time_unit in (unit, None)]
     for log in logs:
         if unit and log.time_unit is None:
             merged.doubt(f"The times of one file have no stated unit, and are taken to be in {unit} like the others.")
         elif unit and log.time_unit and log.time_unit != unit:
             old, new = SECONDS[log.time_unit], SECONDS[unit]
-            log.columns = [replace(column, times=np.round(column.times * old / new, 9)) for column in log.columns]
+            # An entry that two files share is known by its time, which the conversion must not tell apart.
+            seen = np.unique(np.concatenate([[], *(column.times for each in converted for column in each.columns)]))
+            log.columns = [replace(each, times=rounding.snapped(each.times * old / new, seen)) for each in log.columns]
+            converted.append(log)
             log.first = float(np.round(log.first * old / new, 9))
             merged.note(f"Times in {log.time_unit} are converted to {unit}.")
     merged.first = min(log.first for log in logs)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from odeplan import checks
 from odeplan.checks import Array
+from odeplan.dynamics import rounding
 from odeplan.dynamics.inputs import Doses, Pulses, Ramps, Steps
 from odeplan.errors import DataError, suggest
 from odeplan.records.clock import Clock
@@ -80,7 +81,7 @@ class Record:
 
     def measurements(self, name: str) -> Measurements:
         """The readings from `start` to `now`, both included."""
-        column = self._column(name)
+        column = self._aligned(name)
         column = column.take((self.start <= column.times) & (column.times <= self.now))
         values = self._values(column)
         lower = np.where(column.sides == BELOW, values, -np.inf)
@@ -91,7 +92,7 @@ class Record:
         """The times and amounts of all entries, also before `start` and after `now`; none if `optional` and absent."""
         if optional and name not in self:
             return np.empty(0), np.empty(0)
-        column = self._column(name)
+        column = self._aligned(name)
         if column.sides.any():
             when = self._clock.show(column.times[column.sides != 0][0])
             raise DataError(f"The input {column.name!r} is only a limit at {when}. Write its amount there.")
@@ -132,7 +133,7 @@ class Record:
         """The `window` before now: a number in the record's time unit, or text such as "90min", "36h" or "2d"."""
         length = self._clock.duration(window)
         cut = self.since(self.now - length)
-        if cut.start <= self._first:
+        if not rounding.before(self._first, cut.start, length):
             return cut
         stated = window.strip() if isinstance(window, str) else f"{length:g} {self._clock.unit or ''}".strip()
         return cut._noting(
@@ -179,7 +180,9 @@ class Record:
         """The same record, less these readings (time, value) wherever the columns `names` have them."""
         columns = dict(self._columns)
         for name in {self._key(each) for each in names if readings} & set(columns):
-            entries = columns[name].times + 1j * self._values(columns[name])
+            listed = np.sort([time for time, _ in readings])
+            times = rounding.snapped(columns[name].times, listed, self.now - self._first)
+            entries = times + 1j * self._values(columns[name])
             columns[name] = columns[name].take(~np.isin(entries, [complex(*each) for each in readings]))
         return replace(self, _columns=columns)
 
@@ -195,6 +198,12 @@ class Record:
             f"pass columns={{{name!r}: HEADER}} (--column {name}=HEADER)."
         )
 
+    def _aligned(self, name: str) -> Column:
+        """The column, with entries at `start` or `now` but for rounding exactly there, so that a model can compare."""
+        column = self._column(name)
+        times = rounding.snapped(column.times, np.array([self.start, self.now]), self.now - self._first)
+        return replace(column, times=times)
+
     def _values(self, column: Column) -> Array:
         return self._conversions.get(key(column.name), Conversion()).forward(column.values)
 
@@ -207,12 +216,12 @@ class Record:
             )
 
     def _checked(self) -> Self:
-        if self.now < self.start:
+        if rounding.before(self.now, self.start, abs(self.now - self._first)):
             raise DataError(
                 f"Now, {self._clock.show(self.now)}, is before the record's start, {self._clock.show(self.start)}. "
                 "Pass a later now= (--now), or begin earlier."
             )
-        return self
+        return self if self.start <= self.now else replace(self, start=self.now)
 
     def _noting(self, note: str) -> Self:
         return self if note in self.notes else replace(self, notes=(*self.notes, note))
