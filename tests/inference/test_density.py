@@ -5,7 +5,7 @@ import pytest
 from pytensor.compile.mode import Mode
 
 import odeplan as od
-from odeplan.inference import op, operations
+from odeplan.inference import handover, op
 from odeplan.inference.density import Density
 
 DECAY = od.System(lambda t, x, u, p: {"x": -p.k * x.x}, states=["x"], params=["k"], step=0.1)
@@ -65,10 +65,10 @@ def test_a_batch_takes_one_solve_and_no_loop_over_lanes(monkeypatch):
     _, density = built(everyday)
     points, solves, solve = density.prior(20, np.random.default_rng(1)), [], op.rollout
     monkeypatch.setattr(op, "rollout", lambda *arguments: solves.append(1) or solve(*arguments))
-    monkeypatch.setattr(operations, "perform", None)
+    monkeypatch.setattr(handover.NodeFunction, "__call__", None)
+    monkeypatch.setattr(handover.GraphFunction, "__call__", None)
     density(points)
     assert len(solves) == 1
-    assert not [step for step, *_ in density.program._needed if isinstance(step, np.vectorize)]
 
 
 def observe(values, times=TIMES):

@@ -15,6 +15,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from odeplan.checks import Array
 from odeplan.errors import ModelError
+from odeplan.inference.operations import kind_of
 from odeplan.inference.program import Program, Selection
 
 
@@ -26,7 +27,7 @@ class Channel:
         elements: Their positions in the observed variable, flattened.
         path, slots: The register of the path that they depend on, and each one's recorded node in it.
         coefficients: What else the formula uses: a register, and each measurement's element of it.
-        code: `("quantity", index)`, `("coefficient", index)`, or an `Elemwise` node and its operands' positions.
+        code: `("quantity", index)`, `("coefficient", index)`, or an elementwise node and its operands' positions.
         results: The positions in `code` of the formula's results.
     """
 
@@ -72,6 +73,8 @@ def dependents(program: Program, paths: Collection[int]) -> set[int]:
 def channels_of(program: Program, name: str, roots: Sequence[int], paths: Collection[int]) -> list[Channel]:
     """Split the registers `roots`, which broadcast to the first one's shape, into channels."""
     shape, dependent = program.shape(roots[0]), dependents(program, paths)
+    if program.opaque or dependent & program.guards:
+        raise _entangled(name)
     pending, found = [np.arange(int(np.prod(shape)))], []
     while pending:
         elements = pending.pop(0)
@@ -113,7 +116,7 @@ class _Tracer:
         if register in self.paths:
             slots, quantities = np.divmod(elements, self.program.shape(register)[1])
             if channel.path is not None and (channel.path != register or not np.array_equal(channel.slots, slots)):
-                raise self._entangled()
+                raise _entangled(self.name)
             channel.path, channel.slots = register, slots
             return self._emit("quantity", _single(quantities))
         if isinstance(producer, Selection):
@@ -123,23 +126,46 @@ class _Tracer:
             return self.visit(producer.sources[which], index - starts[which])
         assert producer is not None
         node, operands = producer
-        if isinstance(node.op, CheckAndRaise):  # it checks all times at once; a bad value shows as NaN in any case
-            return self.visit(operands[0], elements)
+        if isinstance(node.op, CheckAndRaise):
+            shape, value = self.program.shape(register), self.visit(operands[0], elements)
+            conditions = [
+                self.visit_broadcast(each, shape, elements)
+                for condition in operands[1:]
+                for each in self._conditions(condition, shape)
+            ]
+            return self._emit(node, [value, *conditions]) if conditions else value
         if not isinstance(node.op, Elemwise) or len(node.outputs) > 1:
-            raise self._entangled()
+            raise _entangled(self.name)
         return self._emit(
             node, [self.visit_broadcast(each, self.program.shape(register), elements) for each in operands]
         )
+
+    def _conditions(self, register: int, shape: tuple[int, ...]) -> list[int]:
+        """A condition on all times at once, as PyMC checks parameters, taken apart into conditions on each."""
+        producer = self.program.producers.get(register)
+        if register not in self.program.producers and self.program.examples[register].all():
+            return []
+        if register in self.dependent and producer is not None:
+            if isinstance(producer, Selection):
+                if all(not self.program.shape(each) for each in producer.sources):
+                    return [each for source in producer.sources for each in self._conditions(source, shape)]
+            elif kind_of(producer[0]) in ("All", "AND") and not self.program.shape(register):
+                return [each for operand in producer[1] for each in self._conditions(operand, shape)]
+        own = self.program.shape(register)
+        if len(own) > len(shape) or any(n not in (1, m) for n, m in zip(own[::-1], shape[::-1], strict=False)):
+            raise _entangled(self.name)
+        return [register]
 
     def _emit(self, what: Any, operands: Any) -> int:
         self.channel.code.append((what, operands))
         return len(self.channel.code) - 1
 
-    def _entangled(self) -> ModelError:
-        return ModelError(
-            f"A filter cannot take {self.name!r} apart: each of its values must depend on a noisy trajectory at one "
-            "time only, through elementwise arithmetic. Rewrite it so, or use pm.sample() with NUTS."
-        )
+
+def _entangled(name: str) -> ModelError:
+    return ModelError(
+        f"A filter cannot take {name!r} apart: each of its values must depend on a noisy trajectory at one "
+        "time only, through elementwise arithmetic. Rewrite it so, or use pm.sample() with NUTS."
+    )
 
 
 def _single(labels: Array) -> int:

@@ -1,6 +1,21 @@
-"""A model's log posterior density in PyMC's unconstrained coordinates, evaluated in batches."""
+"""A model's log posterior density, in PyMC's unconstrained coordinates, for a batch of points at once.
+
+A point z holds the unknowns on the real line, and θ = T(z) takes them back to their own ranges. Up to a constant,
+
+    log p(z | y) = log p(θ) + log |det T'(z)| + Σᵢ log p(yᵢ | x(tᵢ; θ), θ),
+
+where x(t; θ) is the ODE's path and yᵢ the measurement at tᵢ. The first two terms and any potentials are called the
+prior here, and the sum the likelihood. A `Density` gets there in four steps:
+
+1. Derive (`terms`): PyMC gives the graph of each variable's term.
+2. Translate (`program`): the graphs are stabilised as PyMC would do it, and become one program on batches.
+3. Evaluate (`__call__`): the program runs with one solve for all points, and the terms are added. A point whose sum
+   is not finite is impossible.
+4. Check (`self_check`): the sampler compares `audit` with PyMC at a few points, and calls `hand_over` if they differ.
+"""
 
 import math
+from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,12 +29,13 @@ from odeplan.dynamics.scan import WIDTH
 from odeplan.errors import DataError, ModelError
 from odeplan.inference.op import Window
 from odeplan.inference.paths import rollouts_in
-from odeplan.inference.prior import draw_prior, without_compiler
+from odeplan.inference.prior import draw_prior
 from odeplan.inference.program import Program, join
 from odeplan.inference.terms import log_densities
 
 MOST_UNKNOWNS = 300
 _BATCH_ELEMENTS = 2**20
+_REMEMBERED = 256
 
 
 class Batch(NamedTuple):
@@ -39,6 +55,20 @@ class Batch(NamedTuple):
         return Batch(self.logp[index], self.failed[index], self.values[index])
 
 
+class Audit(NamedTuple):
+    """The parts of the density at one point.
+
+    Attributes:
+        terms: The flattened term of each of `Density.variables`. An element that cannot be compared is masked.
+        kept: The values of `Density.kept`.
+        failed: As in `Batch`.
+    """
+
+    terms: list[Array]
+    kept: list[Array]
+    failed: bool
+
+
 class Density:
     """The log density over the free variables `moved`; the others keep the values in `fixed`.
 
@@ -47,6 +77,10 @@ class Density:
         recorded: The name and shape of each variable that follows the point in `Batch.values`.
         measurements: How many measurements there are.
         stochastic: Whether `logp` is a random estimate.
+        fast: Whether fast paths are used. If not, PyTensor evaluates the model point by point.
+        variables: The random variables and potentials that have a term in the density.
+        kept: The graphs of the recorded values that depend on the point alone.
+        starts, impossible: The first points that were evaluated, and some of the latest that had no density.
     """
 
     stochastic = False
@@ -64,12 +98,20 @@ class Density:
                 f"The model has {self.size} unknowns, and a joint Metropolis update suits at most {MOST_UNKNOWNS}. "
                 "Use pm.sample() with NUTS or, where they are a system's noise, od.sample()."
             )
-        self._build(list(recorded))
+        self.fast, self._wanted = True, list(recorded)
+        self.starts = np.empty((0, self.size))
+        self.impossible: deque[Array] = deque(maxlen=_REMEMBERED)
+        self._build(self._wanted)
+
+    def hand_over(self) -> None:
+        """Give up the fast paths."""
+        self.fast = False
+        self._build(self._wanted)
 
     @property
     def attributes(self) -> dict[str, Any]:
         """What the result should say about how the density was computed."""
-        return {}
+        return {} if self.fast else {"density": "pytensor"}
 
     def _free(self) -> list[Variable]:
         """The variables that the density is a function of."""
@@ -78,19 +120,29 @@ class Density:
     def _terms(self, variables: Sequence[Variable]) -> list[Variable]:
         """The elementwise log density of each of `variables`."""
         try:
-            return log_densities(self.model, variables) if variables else []
+            if not variables:
+                return []
+            return log_densities(self.model, variables) if self.fast else self.model.logp(list(variables), sum=False)
         except ValueError as error:
             raise ModelError(
                 f"PyMC cannot form the model's density: {error}. Check that each observed variable has one value for "
                 "each of the trajectory's times, and that each random variable has a name in the model."
             ) from error
 
+    def _summed_potentials(self, terms: Sequence[Variable]) -> list[Variable]:
+        """The first terms of `variables`, with each potential's as a sum, since its length may change."""
+        potentials = set(self.model.potentials)
+        return [term.sum() if each in potentials else term for each, term in zip(self.variables, terms, strict=False)]
+
+    def formulas(self) -> list[Variable]:
+        """The graph of each of `variables`' terms, as it was before any rewriting."""
+        return self._formulas
+
     def _compile(self, groups: Mapping[str, Sequence[Variable]]) -> None:
         """Make the program whose outputs `_run` returns under the names of `groups`."""
         inputs = {self.model.rvs_to_values[rv]: self.fixed[self.model.rvs_to_values[rv].name] for rv in self._free()}
         try:
-            with without_compiler():
-                self.program = Program(inputs, [each for group in groups.values() for each in group])
+            self.program = Program(inputs, [each for group in groups.values() for each in group], fast=self.fast)
         except (ValueError, IndexError, AssertionError) as error:
             raise ModelError(
                 f"The model's shapes do not fit together ({error}). Give each observed variable one value for each "
@@ -100,16 +152,17 @@ class Density:
 
     def _build(self, recorded: list[Variable]) -> None:
         model = self.model
-        terms = self._terms(model.free_RVs + model.potentials + model.observed_RVs)
+        self.variables = model.free_RVs + model.potentials + model.observed_RVs
+        self._formulas = terms = self._terms(self.variables)
         split = len(model.free_RVs) + len(model.potentials)
         graphs = model.replace_rvs_by_values(recorded + model.deterministics)
-        nodes = rollouts_in(terms + graphs)
+        self.kept, nodes = graphs[: len(recorded)], rollouts_in(terms + graphs)
         self.windows: list[Window] = [node.op.window for node in nodes.values()]
         self._compile(
             {
-                "prior": terms[:split],
+                "prior": self._summed_potentials(terms[:split]),
                 "likelihood": terms[split:],
-                "recorded": graphs[: len(recorded)],
+                "recorded": self.kept,
                 "paths": [node.outputs[0] for node in nodes.values()],
                 "arguments": [each for node in nodes.values() for each in node.inputs[:2]],
             }
@@ -130,9 +183,26 @@ class Density:
         """The density at `points`, given the first `fraction` of each series of measurements."""
         lanes = self._lanes()
         if len(points) <= lanes:
-            return self._evaluate(points, fraction)
-        parts = [self._evaluate(points[k : k + lanes], fraction) for k in range(0, len(points), lanes)]
-        return Batch(*map(np.concatenate, zip(*parts, strict=True)))
+            batch = self._evaluate(points, fraction)
+        else:
+            parts = [self._evaluate(points[k : k + lanes], fraction) for k in range(0, len(points), lanes)]
+            batch = Batch(*map(np.concatenate, zip(*parts, strict=True)))
+        if not len(self.starts):
+            self.starts = points[:2].copy()
+        if (impossible := batch.logp == -np.inf).any():  # a failed solve explains itself, and so says less
+            self.impossible.append(points[np.argmax(impossible * (2 - batch.failed))].copy())
+        return batch
+
+    def audit(self, points: Array) -> list[Audit]:
+        """For each point, all that can be compared with PyMC."""
+        found, lanes = self._run(points), len(points)
+        terms = self._audited_terms(found, lanes)
+        kept = [np.broadcast_to(each, (*each.shape[:-1], lanes)) for each in found["recorded"]]
+        failed = self._sum(found, lanes, 1.0)[1]
+        return [Audit([each[:, k] for each in terms], [each[..., k] for each in kept], failed[k]) for k in range(lanes)]
+
+    def _audited_terms(self, found: Mapping[str, list[Array]], lanes: int) -> list[Array]:
+        return [join([each], lanes) for each in found["prior"] + found["likelihood"]]
 
     def _lanes(self) -> int:
         """How many points to evaluate at once, so that the intermediate values stay in the processor's cache."""
@@ -147,11 +217,13 @@ class Density:
             offset += size
         return found
 
-    def _run(self, points: Array) -> dict[str, list[Array]]:
+    def inputs(self, points: Array) -> list[Array]:
+        """Each of the model's value variables, moved or fixed, with its lanes last."""
         moved = self.unravel(points)
-        outputs = iter(
-            self.program(*(moved[name] if name in moved else value[..., None] for name, value in self.fixed.items()))
-        )
+        return [moved[name] if name in moved else value[..., None] for name, value in self.fixed.items()]
+
+    def _run(self, points: Array) -> dict[str, list[Array]]:
+        outputs = iter(self.program(*self.inputs(points)))
         return {name: [next(outputs) for _ in group] for name, group in self.groups.items()}
 
     def _evaluate(self, points: Array, fraction: float) -> Batch:

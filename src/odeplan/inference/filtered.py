@@ -1,8 +1,9 @@
 """The density of a model whose systems have noise, with that noise integrated out by a filter."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from odeplan.inference import tuning
 from odeplan.inference.channels import Channel, channels_of
 from odeplan.inference.density import Batch, Density
 from odeplan.inference.gaussian import Family, GaussianFilter, NotGaussianError, draw_states
+from odeplan.inference.operations import elementwise
 from odeplan.inference.particles import ParticleFilter
 from odeplan.inference.paths import rollouts_in
 from odeplan.inference.program import join
@@ -43,10 +45,12 @@ class FilteredDensity(Density):
     @property
     def attributes(self) -> dict[str, Any]:
         counts = {"particles": self.particles} if self.stochastic else {}
-        return {"filter": "particle" if self.stochastic else "gaussian", **counts}
+        return {"filter": "particle" if self.stochastic else "gaussian", **counts, **super().attributes}
 
     def _build(self, recorded: list[Variable]) -> None:
-        if self.filter != "particle":
+        if self.filter == "gaussian" and not self.fast:
+            raise NotGaussianError("this model, whose density it reads otherwise than PyMC does")
+        if self.filter != "particle" and self.fast:
             try:
                 self._assemble(recorded, {rv: Family.of(self.model, rv) for rv in self._filtered()})
                 return
@@ -72,21 +76,26 @@ class FilteredDensity(Density):
                 )
         states = [layout.Names(name).state for name in noisy]
         lost = [each.name for each in recorded if self._on_noise(each) and each.name not in states]
-        if lost:
+        if lost and self.fast:  # or it has been said
             warn(f"{lost[0]!r} depends on the noise, which is integrated out, so it is left out. Set var_names.")
         recorded = [each for each in recorded if not self._on_noise(each) and each not in self.shocks]
 
         plain = [rv for rv in model.observed_RVs if rv not in filtered]
-        terms = iter(self._terms(self.moved + model.potentials + plain + ([] if families else filtered)))
+        self.variables, self._families = self.moved + model.potentials + plain + filtered, families
+        self._formulas = self._terms(self.moved + model.potentials + plain + ([] if families else filtered))
+        terms = iter(self._formulas)
         parts = [part for family in (families or {}).values() for part in family.parts]
-        graphs = model.replace_rvs_by_values(recorded + parts + model.deterministics)
-        nodes = rollouts_in(graphs)
+        # The Kalman filter squares an sd, and so would not notice a negative one.
+        scales = [each for family in (families or {}).values() for each in family.positive if not self._on_noise(each)]
+        graphs = model.replace_rvs_by_values(recorded + parts + scales + model.deterministics)
+        self.kept, nodes = graphs[: len(recorded)], rollouts_in(graphs)
         self.windows = [node.op.window for node in nodes.values()]
         self._compile(
             {
-                "prior": [next(terms) for _ in self.moved + model.potentials],
+                "prior": self._summed_potentials([next(terms) for _ in self.moved + model.potentials]),
                 "likelihood": [next(terms) for _ in plain],
-                "recorded": graphs[: len(recorded)],
+                "recorded": self.kept,
+                "positive": graphs[len(recorded) + len(parts) :][: len(scales)],
                 "paths": [node.outputs[0] for name, node in nodes.items() if name not in noisy],
                 "arguments": [each for node in nodes.values() for each in node.inputs[:2]],
                 "roots": [*terms, *graphs[len(recorded) :][: len(parts)]],
@@ -101,6 +110,7 @@ class FilteredDensity(Density):
         }
         size = len(roots) // max(len(filtered), 1)
         channels: dict[Channel, Variable] = {}
+        self._channels, self._paths = channels, paths
         for index, rv in enumerate(filtered):
             channels |= dict.fromkeys(channels_of(program, rv.name, roots[index * size :][:size], paths), rv)
 
@@ -112,7 +122,7 @@ class FilteredDensity(Density):
                 if channel.path is not None and paths[channel.path] == name
             }
             if families is None:
-                self.filters[name] = ParticleFilter(node.op.window, list(own), self.rng)
+                self.filters[name] = ParticleFilter(node.op.window, list(own), self.rng, fast=self.fast)
             else:
                 self.filters[name] = GaussianFilter(
                     node.op.window, {each: families[rv] for each, rv in own.items()}, program
@@ -134,6 +144,8 @@ class FilteredDensity(Density):
     def _evaluate(self, points: Array, fraction: float, ahead: dict[str, list[Array]] | None = None) -> Batch:
         found, lanes = self._run(points), len(points)
         logp, failed = self._sum(found, lanes, fraction)
+        for each in found["positive"]:
+            logp = np.where((join([each], lanes) > 0).all(axis=0), logp, -np.inf)
         registers = dict(zip(self.groups["coefficients"], found["coefficients"], strict=True))
         arguments = [join([each], lanes) for each in found["arguments"]]
         states = []
@@ -150,7 +162,45 @@ class FilteredDensity(Density):
             with np.errstate(invalid="ignore"):
                 logp = logp + log_likelihood
             states.append(state)
+        for channel, rv in self._channels.items():
+            if channel.path is None:  # measurements that no noise reaches, though others of their variable have it
+                with np.errstate(invalid="ignore"):
+                    logp = logp + np.ma.getdata(self._measured(channel, rv, {}, registers, lanes)).sum(axis=0)
         return self._batch(points, logp, failed, [*found["recorded"], *states])
+
+    def formulas(self) -> list[Variable]:
+        return self._formulas + self._terms(self.variables[len(self._formulas) :])
+
+    def _audited_terms(self, found: Mapping[str, list[Array]], lanes: int) -> list[Array]:
+        """PyMC has no density with the noise integrated out. So the measurements' terms are those that the filter's
+        formulas give along one path, that of the shocks in `fixed`."""
+        registers = dict(zip(self.groups["coefficients"], found["coefficients"], strict=True))
+        arguments, noisy, paths = [join([each], lanes) for each in found["arguments"]], noisy_rollouts(self.model), {}
+        for window, initial, params in zip(self.windows, arguments[::2], arguments[1::2], strict=True):
+            if window.name in noisy:
+                shocks = self.fixed[self.model.rvs_to_values[noisy[window.name].inputs[2]].name]
+                paths[window.name] = window.solve(initial, params, shocks[..., None].repeat(lanes, axis=-1))
+        terms = super()._audited_terms(found, lanes)
+        for rv in self.variables[len(terms) :]:
+            own = [channel for channel, owner in self._channels.items() if owner is rv]
+            term = np.ma.zeros((sum(len(channel.elements) for channel in own), lanes))
+            for channel in own:
+                term[channel.elements] = self._measured(channel, rv, paths, registers, lanes)
+            if self._families:  # where one sd is negative PyMC gives up on all, while the filter squares it
+                term[:, np.isnan(term.data).any(axis=0)] = np.ma.masked
+            terms.append(term)
+        return terms
+
+    def _measured(
+        self, channel: Channel, rv: Variable, paths: Mapping[str, Array], registers: Mapping[int, Array], lanes: int
+    ) -> Array:
+        """The log density of a channel's measurements (rows) along given paths, by the filter's own formula."""
+        path = () if channel.path is None else paths[self._paths[channel.path]][channel.slots].swapaxes(0, 1)
+        coefficients = [join([registers[at]], lanes)[index] for at, index in channel.coefficients]
+        with np.errstate(all="ignore"):
+            if self._families:
+                return self._families[rv].log_density(channel, path, coefficients)
+            return channel.formula(partial(elementwise, fast=self.fast))(path, coefficients)[0]
 
     def predictions(self, points: Array, count: int) -> dict[str, Array]:
         """For each point `count` particles' paths, in which each node has seen only the measurements before it."""
@@ -184,7 +234,7 @@ def tune_filtered(
     if not density.stochastic:
         return tuning.tune(density, settings, chains, rng, given=given, report=report)
     try:
-        cheap: Density = FilteredDensity(density.model, [], "gaussian", rng)
+        cheap: Density = FilteredDensity(density.model, [], "gaussian", rng) if density.fast else density
     except NotGaussianError:
         cheap = density
     rough = tuning.tune(

@@ -12,6 +12,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.raise_op import CheckAndRaise
+from scipy import stats
 
 from odeplan.checks import Array
 from odeplan.dynamics.kalman import Sensor, filter_scan, pack, rows_for_readings, unpack
@@ -20,8 +22,10 @@ from odeplan.dynamics.step import Step
 from odeplan.errors import ModelError
 from odeplan.inference.channels import Channel
 from odeplan.inference.op import Window
+from odeplan.inference.operations import kind_of
 from odeplan.inference.program import Program, join
 
+_LEAST_EXACT = -12  # the log of a tail's probability, which PyMC may take as the difference from 1
 _ARITHMETIC: dict[str, Callable[..., ca.SX]] = {
     "Add": lambda *terms: reduce(operator.add, terms),
     "Mul": lambda *terms: reduce(operator.mul, terms),
@@ -47,7 +51,11 @@ _ARITHMETIC: dict[str, Callable[..., ca.SX]] = {
     "Minimum": ca.fmin,
     "Sqr": lambda a: a * a,
     "Sigmoid": lambda a: 1 / (1 + ca.exp(-a)),
-    "Clip": lambda a, low, high: ca.fmin(ca.fmax(a, low), high),
+    "Reciprocal": lambda a: 1 / a,
+    "Expm1": ca.expm1,
+    "Softplus": lambda a: ca.if_else(a > 0, a + ca.log1p(ca.exp(-a)), ca.log1p(ca.exp(a))),
+    "Log1mexp": lambda a: ca.log(-ca.expm1(a)),
+    "Clip": lambda a, low, high: ca.if_else(a < low, low, ca.if_else(a > high, high, a)),
     "Identity": lambda a: a,
     "Cast": lambda a: a,
     "Second": lambda a, b: b,
@@ -94,12 +102,41 @@ class Family:
             [observed, value, mean, sd, *(degrees or [pt.constant(0.0)]), side], kind == "LogNormalRV", bool(degrees)
         )
 
+    @property
+    def positive(self) -> list[Variable]:
+        """The parts that have to be positive."""
+        return self.parts[3 : 5 if self.heavy else 4]
+
+    def log_density(self, channel: Channel, quantities: Any, coefficients: Sequence[Array]) -> Array:
+        """The log density of a channel's measurements at known states, from the parts that the filter is given.
+
+        It is NaN where the sd is not positive, and masked far out in a censored tail, where PyMC is not exact.
+        """
+        given = np.array([*quantities, *coefficients], dtype=float)
+        symbols, split = ca.SX.sym("given", len(given)), len(quantities)
+        parts = channel.formula(_arithmetic)(symbols[:split], symbols[split:])
+        found = ca.Function("parts", [symbols], [ca.vertcat(*parts)])(given.reshape(len(given), -1))
+        _, value, mean, sd, degrees, side = np.array(found).reshape(-1, *given.shape[1:])
+        error, shape = (stats.t, [degrees]) if self.heavy else (stats.norm, [])
+        z = (value - mean) / np.where(sd > 0, sd, np.nan)
+        logp = error.logpdf(z, *shape) - np.log(sd) - (value if self.logarithmic else 0)
+        if side.any():
+            logp = np.where(side == 0, logp, error.logcdf(-side * z, *shape))
+        return np.ma.masked_where((side != 0) & (logp < _LEAST_EXACT), logp)
+
 
 def _arithmetic(node: Apply) -> Callable[..., ca.SX]:
-    kind = type(node.op.scalar_op).__name__
-    if kind not in _ARITHMETIC:
-        raise NotGaussianError(f"the function {kind} of the path; make it an output of the System")
+    if isinstance(node.op, CheckAndRaise):
+        return lambda value, *conditions: value
+    kind, result = kind_of(node), node.outputs[0].dtype
+    rounds = kind == "Cast" and np.dtype(result).kind != "f" and node.inputs[0].dtype != "bool"
+    if kind not in _ARITHMETIC or rounds or (kind == "Add" and result == "bool"):
+        raise NotGaussianError(f"the function {node.op.scalar_op} of the path; make it an output of the System")
     return _ARITHMETIC[kind]
+
+
+def _name(node: Apply) -> str:
+    return f"{kind_of(node)} {node.inputs[0].dtype} {node.outputs[0].dtype}"
 
 
 class GaussianFilter:
@@ -133,10 +170,7 @@ class GaussianFilter:
         self.first_column, self.rows = rows.shape[1], np.column_stack([rows, *columns])
         shapes = [
             (
-                [
-                    (each if isinstance(each, str) else type(each.op.scalar_op).__name__, operands)
-                    for each, operands in channel.code
-                ],
+                [(each if isinstance(each, str) else _name(each), operands) for each, operands in channel.code],
                 channel.results,
                 family.heavy,
             )

@@ -13,13 +13,16 @@ from pytensor.graph.basic import Variable
 
 from odeplan.checks import Array, Seed
 from odeplan.dynamics import threads
+from odeplan.errors import warn
 from odeplan.inference.chains import run_chains
 from odeplan.inference.density import Density
 from odeplan.inference.paths import current_model
 from odeplan.inference.results import sample_stats
+from odeplan.inference.self_check import SelfCheck
 from odeplan.inference.tuning import Settings, Tuned, tune
 
 _AHEAD = 100
+_FIRST_CHECK = 30  # after tuning's own; no hook marks a chain's end, so they follow at each doubling of its length
 
 
 class Metropolis(pm.Metropolis):
@@ -76,13 +79,15 @@ class Metropolis(pm.Metropolis):
         self.tune = True
         self._tuned: Tuned | None = None
         self._ready: deque[tuple[Array, dict[str, Any]]] = deque()
-        self._steps = 0
+        self._steps, self._next_check = 0, _FIRST_CHECK
+        self._check = SelfCheck(self.density)
         self._last = np.empty(0)
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         """The next point, and its statistics."""
         if not self._steps and self.density.model.data_vars:  # pm.set_data may have changed them
             self.density = Density(self.density.model, self.density.moved)
+            self._check = SelfCheck(self.density)
         density = self.density
         current = np.concatenate([np.ravel(point[name]) for name in density.shapes])
         others = {name: np.asarray(point[name]) for name in density.fixed if name not in density.shapes}
@@ -90,9 +95,18 @@ class Metropolis(pm.Metropolis):
         self._steps += 1
         # The other variables' first values may be far from their posterior, so tuning is repeated as they settle.
         if self._tuned is None or (others and self.tune and self._steps in (50, 200, 800)):
-            with threads.limit(1):
-                self._tuned = tune(density, self.settings, 1, self.rng)
-            current = self._tuned.state.values[0]
+            current = self._retune()
+        elif self._steps == self._next_check:
+            self._next_check *= 2
+            if density.fast and not self._check.agrees(current[None]):
+                density.hand_over()
+                current = self._retune()
+                if not self.tune:
+                    warn(
+                        "od.Metropolis found that its density differs from PyMC's, and goes on with PyTensor's. "
+                        "Discard the chain's earlier draws, or use od.sample, which starts again by itself."
+                    )
+        assert self._tuned is not None
         if not self._ready or not np.array_equal(current, self._last):
             moves, draws = self._tuned.moves, 1 if others else _AHEAD
             with threads.limit(1):
@@ -104,6 +118,15 @@ class Metropolis(pm.Metropolis):
         self._last, found = self._ready.popleft()
         moved = {name: value[..., 0].copy() for name, value in density.unravel(self._last[None]).items()}
         return point | moved, [found]
+
+    def _retune(self) -> Array:
+        """Tune, and return the point at which that ended."""
+        with threads.limit(1):
+            self._tuned = self._check.run(
+                lambda: tune(self.density, self.settings, 1, self.rng), lambda tuned: tuned.state.values
+            )
+        self._ready.clear()
+        return self._tuned.state.values[0]
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:

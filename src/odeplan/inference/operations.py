@@ -1,4 +1,8 @@
-"""PyTensor's ops on NumPy arrays that have one more axis, of lanes, at the end."""
+"""The fast paths: PyTensor's ops on NumPy arrays that have one more axis, of lanes, at the end.
+
+Only the ops in this module's tables have one. The tests go through each table and compare every entry with PyTensor,
+over types, shapes and extreme values. Any other op goes to `handover`.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -8,90 +12,128 @@ import numpy as np
 import scipy.special
 from pytensor.graph.basic import Apply
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.elemwise import Elemwise
 
 from odeplan.checks import Array
+from odeplan.inference import handover
 from odeplan.inference.op import Rollout
 
 Operation = Callable[..., Any]
 
-_SELECTIONS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "DimShuffle", "Reshape", "SpecifyShape", "Alloc"}
-_SCALAR: dict[str, Operation] = {
-    "Identity": lambda a: a,
-    "Second": lambda a, b: np.broadcast_arrays(a, b)[1],
-    "Softplus": lambda a: np.logaddexp(0, a),
+ELEMENTWISE: dict[str, Operation] = {
+    "Add": lambda *terms: reduce(np.add, terms),
+    "Mul": lambda *factors: reduce(np.multiply, factors),
+    "Sub": np.subtract,
+    "TrueDiv": np.true_divide,
+    "Pow": np.power,
+    "Neg": np.negative,
+    "Abs": np.abs,
+    "Sqr": np.square,
+    "Sqrt": np.sqrt,
+    "Reciprocal": np.reciprocal,
+    "Exp": np.exp,
+    "Expm1": np.expm1,
+    "Log": np.log,
+    "Log1p": np.log1p,
     "Log1mexp": lambda a: np.where(a < -np.log(2), np.log1p(-np.exp(a)), np.log(-np.expm1(a))),
-    "Clip": np.clip,
+    "Softplus": lambda a: np.logaddexp(0, a),
+    "Sigmoid": scipy.special.expit,
+    "GammaLn": scipy.special.gammaln,
+    "Erf": scipy.special.erf,
+    "Erfc": scipy.special.erfc,
+    "Erfcx": scipy.special.erfcx,
+    "LT": np.less,
+    "LE": np.less_equal,
+    "GT": np.greater,
+    "GE": np.greater_equal,
+    "EQ": np.equal,
+    "NEQ": np.not_equal,
+    "AND": lambda *terms: reduce(np.bitwise_and, terms),
+    "OR": lambda *terms: reduce(np.bitwise_or, terms),
+    "Switch": np.where,
+    "Clip": lambda a, low, high: np.where(a < low, low, np.where(a > high, high, a)),  # np.clip differs if they cross
+    "Second": lambda a, b: np.broadcast_arrays(a, b)[1],
+    "Identity": lambda a: a,
+    "Cast": lambda a: a,
 }
+REDUCTIONS: dict[str, np.ufunc] = {
+    "Sum": np.add,
+    "Prod": np.multiply,
+    "Max": np.maximum,
+    "Min": np.minimum,
+    "All": np.logical_and,
+    "Any": np.logical_or,
+}
+SELECTIONS = {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "DimShuffle", "Reshape", "SpecifyShape", "Alloc"}
+JOINS = {"MakeVector", "Join"}
+_VIEWS = {"ScalarFromTensor", "TensorFromScalar", "DeepCopyOp", "ViewOp"}
+
+
+def kind_of(node: Apply) -> str:
+    """The name of PyTensor's op, or of an `Elemwise` node's scalar op. A user's op has none, whatever it is called."""
+    kind = type(node.op.scalar_op if isinstance(node.op, Elemwise) else node.op)
+    return kind.__name__ if kind.__module__.startswith("pytensor.") else ""
 
 
 def carried_inputs(node: Apply) -> Sequence[int]:
     """For an op that only rearranges elements, the positions of the inputs whose elements they are."""
-    kind = type(node.op).__name__
-    if kind in _SELECTIONS:
-        return [0]
-    if kind in ("MakeVector", "Join"):
-        return [k for k, each in enumerate(node.inputs) if each.ndim == node.outputs[0].ndim - (kind == "MakeVector")]
-    return []
+    kind, result = kind_of(node), node.outputs[0]
+    if kind in JOINS:
+        carried = [k for k, each in enumerate(node.inputs) if each.ndim == result.ndim - (kind == "MakeVector")]
+        return carried if all(node.inputs[k].dtype == result.dtype for k in carried) else []
+    return [0] if kind in SELECTIONS else []
 
 
-def perform(node: Apply, *inputs: Any) -> list[Any]:
-    """The op's own Python implementation, for one lane."""
-    outputs: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.prepare_node(node, None, None, "py")
-    node.op.perform(node, list(inputs), outputs)
-    return [each[0] for each in outputs]
+def elementwise(node: Apply, *, fast: bool = True) -> Operation:
+    """An `Elemwise` node, or a check, as a broadcasting function."""
+    if isinstance(node.op, CheckAndRaise):
+        return partial(_check, -np.inf if type(node.op).__name__ == "CheckParameterValue" else np.nan)
+    kind, dtype, given = kind_of(node), node.outputs[0].dtype, [each.dtype for each in node.inputs]
+    if not fast or kind not in ELEMENTWISE or any(each.startswith("complex") for each in given):
+        return partial(handover.elementwise, node)
+    function = _square if kind == "Pow" and _is_two(node.inputs[1]) else ELEMENTWISE[kind]
+    operands = given[1:] if kind == "Switch" else given
+    if set(operands) == {dtype} or (dtype == "float64" and dtype in operands[:2] and function is not _square):
+        return function if kind != "Second" or given[1] == dtype else partial(_typed, function, None, dtype)
+    # NumPy would take the logarithm of a small integer in half precision, and let a sum of them overflow.
+    return partial(_typed, function, float if np.dtype(dtype).kind == "f" else None, dtype)
 
 
-def elementwise(node: Apply) -> Operation:
-    """An `Elemwise` node as a broadcasting function."""
-    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
-    kind, spec = type(scalar).__name__, getattr(scalar, "nfunc_spec", None)
-    if kind == "Cast":
-        return lambda a: a.astype(dtype)
-    if kind == "Pow" and np.all(getattr(_through_shuffles(node.inputs[1]), "data", 0) == 2):
-        function: Operation = lambda a, _: a * a  # noqa: E731
-    elif kind in _SCALAR:
-        function = _SCALAR[kind]
-    elif spec:
-        function = getattr(scipy.special if spec[0].startswith("scipy") else np, spec[0].rpartition(".")[2])
-        if len(node.inputs) != spec[1]:
-            function = partial(_fold, function)
-    else:
-        return np.vectorize(scalar.impl, otypes=[each.dtype for each in node.outputs])
-    # NumPy would take the logarithm of a small integer in half precision.
-    if np.dtype(dtype).kind == "f" and not any(each.dtype == "float64" for each in node.inputs):
-        return lambda *operands: function(*(each.astype(float) for each in operands))
-    return function
-
-
-def operation(node: Apply) -> Operation:
+def operation(node: Apply, *, fast: bool = True) -> Operation:
     """Any node as a function of arrays with lanes. One with several outputs returns a sequence."""
-    op = node.op
-    if isinstance(op, Elemwise):
-        return elementwise(node)
-    if type(op).__name__ in ("ScalarFromTensor", "TensorFromScalar", "DeepCopyOp", "ViewOp"):
-        return _SCALAR["Identity"]
-    if type(op).__name__ == "Dot" and node.inputs[0].ndim == node.inputs[1].ndim == 2:
-        return partial(np.einsum, "ij...,jk...->ik...")
+    op, kind = node.op, kind_of(node)
+    if isinstance(op, Elemwise | CheckAndRaise):
+        return elementwise(node, fast=fast)
     if isinstance(op, Rollout):
         return partial(_solve, op)
-    if isinstance(op, CheckAndRaise):
-        return partial(_check, -np.inf if type(op).__name__ == "CheckParameterValue" else np.nan)
-    if isinstance(op, CAReduce) and (spec := getattr(op.scalar_op, "nfunc_spec", None)):
-        axes = tuple(range(node.inputs[0].ndim)) if op.axis is None else tuple(op.axis)
-        return partial(getattr(np, spec[0]).reduce, axis=axes, dtype=node.outputs[0].dtype)
-    return partial(_lane_by_lane, node)
+    if fast and kind in _VIEWS:
+        return ELEMENTWISE["Identity"]
+    if fast and kind == "Dot" and all(each.ndim == 2 and each.dtype == "float64" for each in node.inputs):
+        return partial(np.einsum, "ij...,jk...->ik...")
+    if fast and kind in REDUCTIONS:
+        ndim, dtype = node.inputs[0].ndim, node.outputs[0].dtype
+        axes = tuple(range(ndim)) if op.axis is None else tuple(each % ndim for each in op.axis)
+        wide = getattr(op, "acc_dtype", None) or dtype
+        return partial(_typed, partial(REDUCTIONS[kind].reduce, axis=axes, dtype=wide), None, dtype)
+    return handover.NodeFunction(node)
 
 
-def _through_shuffles(variable: Any) -> Any:
-    while variable.owner and type(variable.owner.op).__name__ == "DimShuffle":
-        variable = variable.owner.inputs[0]
-    return variable
+def _is_two(exponent: Any) -> bool:
+    """Whether the exponent is a single 2. An array of them would also broadcast the base."""
+    while exponent.owner and kind_of(exponent.owner) == "DimShuffle":
+        exponent = exponent.owner.inputs[0]
+    value = getattr(exponent, "data", 0)
+    return np.size(value) == 1 and bool(value == 2)
 
 
-def _fold(function: Operation, *operands: Array) -> Array:
-    return reduce(function, operands)
+def _square(base: Array, _: Array) -> Array:
+    return base * base
+
+
+def _typed(function: Operation, working: Any, dtype: str, *operands: Array) -> Array:
+    if working:
+        operands = tuple(each.astype(working, copy=False) for each in operands)
+    return function(*operands).astype(dtype, copy=False)
 
 
 def _check(otherwise: float, value: Array, *conditions: Array) -> Array:
@@ -103,16 +145,3 @@ def _solve(op: Rollout, *inputs: Array) -> Array:
     lanes = max(each.shape[-1] for each in inputs)
     initial, params, shocks = (each if each.shape[-1] == lanes else each.repeat(lanes, axis=-1) for each in inputs)
     return op.window.solve(initial, params, shocks)
-
-
-def _lane_by_lane(node: Apply, *inputs: Any) -> Array | list[Array]:
-    def lane(value: Any, index: int) -> Any:
-        return np.array(value[..., index % value.shape[-1]]) if isinstance(value, np.ndarray) else value
-
-    lanes = max((each.shape[-1] for each in inputs if isinstance(each, np.ndarray)), default=1)
-    results = [perform(node, *(lane(each, index) for each in inputs)) for index in range(lanes)]
-    stacked: list[Any] = [
-        column[0] if isinstance(column[0], slice) else np.stack(column, axis=-1)
-        for column in zip(*results, strict=True)
-    ]
-    return stacked if len(stacked) > 1 else stacked[0]

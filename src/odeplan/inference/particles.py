@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -16,8 +16,11 @@ from odeplan.inference.operations import elementwise
 class ParticleFilter:
     """Filters one trajectory for many parameter values at once. A channel's one result is its log density."""
 
-    def __init__(self, window: Window, channels: Sequence[Channel], rng: np.random.Generator) -> None:
+    def __init__(
+        self, window: Window, channels: Sequence[Channel], rng: np.random.Generator, *, fast: bool = True
+    ) -> None:
         self.window, self.channels = window, channels
+        self.formulas = {channel: channel.formula(partial(elementwise, fast=fast)) for channel in channels}
         self.rng = np.random.Generator(np.random.SFC64(rng.integers(2**63)))  # the fastest of NumPy's generators
         self.readings: list[list[tuple[Channel, int, int]]] = [[] for _ in window.nodes]
         for channel in channels:
@@ -40,7 +43,6 @@ class ParticleFilter:
         """
         grid = self.window.grid
         (size, lanes), scan = initial.shape, forward_scan(grid.system)
-        formulas = {channel: channel.formula(elementwise) for channel in self.channels}
         coefficients = {
             channel: [
                 registers[at].reshape(-1, registers[at].shape[-1])[index][..., None]
@@ -60,7 +62,7 @@ class ParticleFilter:
                 if ahead is not None:
                     ahead.append(record[0][:, self._pick(weights, count)])
                 terms = [
-                    formulas[channel](quantities, [each[element] for each in coefficients[channel]])[0]
+                    self.formulas[channel](quantities, [each[element] for each in coefficients[channel]])[0]
                     for channel, element, rank in readings
                     if rank < math.ceil(fraction * len(channel.slots))
                 ]

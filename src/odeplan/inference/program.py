@@ -2,21 +2,31 @@
 
 PyTensor would compile each patient's model anew, which takes longer than sampling it. A batch spreads the cost of
 interpreting the graph over its lanes, and lets the rollout use vector instructions.
+
+The graph is stabilised (`stability`) and then run once at an example, which gives each value its shape. A node takes
+its fast path (`operations`), or else goes to PyTensor lane by lane. Where a node raises or changes its shape, as
+`x[x > 0]` does, PyTensor evaluates the whole graph for that batch (`handover`).
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+import contextlib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar.basic import ScalarType
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import TensorType
 
 from odeplan.checks import Array
 from odeplan.errors import ModelError
-from odeplan.inference.operations import Operation, carried_inputs, operation, perform
+from odeplan.inference.handover import GraphFunction, NodeFunction, perform
+from odeplan.inference.operations import Operation, carried_inputs, kind_of, operation
+from odeplan.inference.stability import is_plain, stabilised
 
 
 @dataclass(frozen=True)
@@ -36,28 +46,52 @@ class Program:
         register: Each variable's register.
         examples: Each register's value at the example, with one lane.
         producers: For a register that varies, the node and operands or the selection that makes it.
+        guards: The registers whose shapes others rest on, though they might change with the inputs.
+        fast: Whether fast paths are used. If not, PyTensor evaluates the whole graph.
+        opaque: Whether the graph could not be taken node by node, so that `producers` says nothing of it.
     """
 
-    def __init__(self, inputs: Mapping[Variable, Any], outputs: Sequence[Variable]) -> None:
+    def __init__(self, inputs: Mapping[Variable, Any], outputs: Sequence[Variable], *, fast: bool = True) -> None:
+        _require_determined(list(inputs), outputs)
+        self.fast, self.opaque = fast, False
+        self._inputs, graphs = list(inputs), list(outputs)
+        if not (fast and is_plain(self._inputs, graphs)):
+            self._inputs, graphs = stabilised(self._inputs, graphs)
+        self._begin(inputs.values())
+        try:
+            with np.errstate(all="ignore"):
+                for node in toposort(graphs, blockers=self._inputs):
+                    if not all(each in self.register for each in node.outputs):
+                        for each, at in zip(node.outputs, self._add(node), strict=True):
+                            self.register.setdefault(each, at)
+            results = [self._find(each) for each in graphs]
+        except Exception:  # such as the branch of an `IfElse` that is not taken; a real fault is raised again here
+            self._begin(inputs.values())
+            self.opaque = True
+            results = [self._new(each) for each in GraphFunction(self._inputs, graphs)(*self.examples)]
+            self.register.update(zip(graphs, results, strict=True))
+            self.producers.update(dict.fromkeys(results))
+        self._variables = {at: variable for variable, at in self.register.items()}
+        self.register.update([*zip(outputs, results, strict=True), *((each, at) for at, each in enumerate(inputs))])
+        self.keep(results)
+
+    def _begin(self, examples: Iterable[Any]) -> None:
         self.register: dict[Variable, int] = {}
         self.examples: list[Any] = []
         self.producers: dict[int, tuple[Apply, tuple[int, ...]] | Selection | None] = {}
+        self.guards: set[int] = set()
         self._known: dict[Hashable, list[int]] = {}
         self._steps: list[tuple[Operation, tuple[int, ...], list[int]]] = []
-        for variable, example in inputs.items():
+        self._shaped_by: dict[int, set[int]] = {}
+        for variable, example in zip(self._inputs, examples, strict=True):
             self.register[variable] = self._new(np.asarray(example, dtype=variable.dtype)[..., None])
             self.producers[self.register[variable]] = None
-        self._inputs = len(inputs)
-        with np.errstate(all="ignore"):
-            for node in toposort(outputs, blockers=list(inputs)):
-                if not all(each in inputs for each in node.outputs):
-                    self.register.update(zip(node.outputs, self._add(node), strict=True))
-        self.keep([self._find(each) for each in outputs])
 
     def keep(self, registers: Sequence[int]) -> None:
         """Make `registers` the outputs, and leave out all work that they do not need."""
         self.outputs, self._needed = list(registers), []
-        live = set(registers)
+        self._whole: GraphFunction | None = None
+        live = {*registers, *self.guards}
         for function, operands, results in reversed(self._steps):
             if live.intersection(results):
                 self._needed.append((function, operands, results))
@@ -66,8 +100,17 @@ class Program:
         self.size = sum(np.size(self.examples[each]) for each in live if each in self.producers)
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        """The outputs. One that depends on no input has a single lane."""
-        values = [*inputs, *self.examples[self._inputs :]]
+        """The outputs. One that depends on no input may have a single lane."""
+        if self.fast and not self.opaque:
+            with contextlib.suppress(Exception):  # PyTensor then gives the answer, or raises as it would for PyMC
+                return self.batched(*inputs)
+        if self._whole is None:
+            self._whole = GraphFunction(self._inputs, [self._variables[each] for each in self.outputs])
+        return self._whole(*inputs, shapes=[self.shape(each) for each in self.outputs])
+
+    def batched(self, *inputs: Array) -> list[Array]:
+        """The outputs, node by node."""
+        values = [*inputs, *self.examples[len(inputs) :]]
         with np.errstate(all="ignore"):
             for function, operands, results in self._needed:
                 found = function(*[values[each] for each in operands])
@@ -90,6 +133,8 @@ class Program:
         if value is None or isinstance(value, slice):
             return self._new(value)
         array = np.asarray(value)
+        if array.dtype == object:
+            raise TypeError("Only arrays have lanes.")
         key = array.dtype.str, array.shape, array.tobytes()
         if key not in self._known:
             self._known[key] = [self._new(array[..., None])]
@@ -97,12 +142,7 @@ class Program:
 
     def _find(self, variable: Variable) -> int:
         if variable not in self.register:
-            value = variable.data if isinstance(variable, Constant) else getattr(variable, "get_value", lambda: ...)()
-            if value is ... or isinstance(value, np.random.Generator):
-                raise ModelError(
-                    f"The model depends on {variable}, which is neither one of its variables nor data. "
-                    "Give every random variable a name in the model: pm.Normal('a'), not pm.Normal.dist()."
-                )
+            value = variable.data if isinstance(variable, Constant) else variable.get_value()
             self.register[variable] = self._constant(value)
         return self.register[variable]
 
@@ -110,18 +150,25 @@ class Program:
         operands = tuple(self._find(each) for each in node.inputs)
         if (key := (node.op, operands)) not in self._known:
             self._known[key] = self._translate(node, operands)
+            doubts = set().union(*(self._shaped_by.get(each, ()) for each in operands))
+            for at in self._known[key]:
+                if doubts and at in self.producers and self.shape(at):
+                    self._shaped_by.setdefault(at, set()).update(doubts)
         return self._known[key]
 
     def _translate(self, node: Apply, operands: tuple[int, ...]) -> list[int]:
         varying = [k for k, each in enumerate(operands) if each in self.producers]
         examples = [self.examples[each] for each in operands]
-        if type(node.op).__name__ in ("Shape", "Shape_i"):
+        if kind_of(node) in ("Shape", "Shape_i"):
+            self.guards.update(self._shaped_by.get(operands[0], ()))
             return [self._constant(perform(node, examples[0][..., 0])[0])]
         if isinstance(node.op, CheckAndRaise) and set(varying) <= {0} and all(map(np.all, examples[1:])):
             return [operands[0]]
         if varying and set(varying) <= set(carried := carried_inputs(node)):
             return [self._select(node, operands, carried)]
-        function = operation(node)
+        if varying and not all(isinstance(each.type, TensorType | ScalarType) for each in node.outputs):
+            raise TypeError("Only arrays have lanes.")
+        function = operation(node, fast=self.fast)
         found = function(*examples)
         found = found if len(node.outputs) > 1 else [found]
         if not varying:
@@ -129,6 +176,11 @@ class Program:
         results = [self._new(each) for each in found]
         self.producers.update(dict.fromkeys(results, (node, operands)))
         self._steps.append((function, operands, results))
+        if isinstance(function, NodeFunction):
+            unsure = [
+                at for at, each in zip(results, node.outputs, strict=True) if None in getattr(each.type, "shape", ())
+            ]
+            self._shaped_by.update({at: {at} for at in unsure})
         return results
 
     def _select(self, node: Apply, operands: tuple[int, ...], carried: Sequence[int]) -> int:
@@ -140,8 +192,14 @@ class Program:
         for k in carried:
             arguments[k] = np.arange(offset, offset + arguments[k].size, dtype=float).reshape(arguments[k].shape)
             offset += arguments[k].size
-        joins = type(node.op).__name__ == "MakeVector"  # it would cast the numbers to its own type
-        index = np.arange(offset) if joins else np.asarray(perform(node, *arguments)[0]).astype(np.intp)
+        if node.outputs[0].dtype != "float64":  # the op would cast the numbers to its own type
+            blanks = [
+                each.type.clone(dtype="float64")() if k in carried else each for k, each in enumerate(node.inputs)
+            ]
+            node = Apply(node.op, blanks, [node.outputs[0].type.clone(dtype="float64")()])
+        index = (
+            np.arange(offset) if kind_of(node) == "MakeVector" else np.asarray(perform(node, *arguments)[0], np.intp)
+        )
         selection = Selection(tuple(operands[k] for k in carried), index)
         if len(carried) == 1 and isinstance(earlier := self.producers[selection.sources[0]], Selection):
             selection = Selection(earlier.sources, np.asarray(earlier.index.ravel()[index]))
@@ -152,6 +210,17 @@ class Program:
         self.producers[result] = selection
         self._steps.append((function, selection.sources, [result]))
         return result
+
+
+def _require_determined(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+    given = set(inputs)
+    for each in graph_inputs(outputs, blockers=inputs):
+        is_data = isinstance(each, Constant) or hasattr(each, "get_value")
+        if each not in given and (not is_data or isinstance(each.type, RandomType)):
+            raise ModelError(
+                f"The model depends on {each}, which is neither one of its variables nor data. "
+                "Give every random variable a name in the model: pm.Normal('a'), not pm.Normal.dist()."
+            )
 
 
 def _take(index: Array | slice, shape: tuple[int, ...], *sources: Array) -> Array:

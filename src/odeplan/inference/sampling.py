@@ -20,6 +20,7 @@ from odeplan.inference.density import Batch, Density
 from odeplan.inference.filtered import FilteredDensity, noisy_rollouts, tune_filtered
 from odeplan.inference.paths import current_model, rollouts_in
 from odeplan.inference.prior import given_start
+from odeplan.inference.self_check import SelfCheck
 from odeplan.progress import progress
 
 _ENOUGH_DRAWS, _MORE_MOVES = 500, 4
@@ -86,21 +87,26 @@ def sample(
         began = time.perf_counter()
         tune_chains = tune_filtered if isinstance(density, FilteredDensity) else tuner.tune
         given = _given_starts(density, initvals, chains, rng)
-        tuned = tune_chains(density, settings, chains, rng, given=given, report=bar.describe)
-        bar.describe(f"{chains} chains")
 
-        def run(start: Batch, every: int, advance: Callable[[int], None]) -> tuple[Trace, list[str]]:
-            trace = run_chains(density, start, tuned.moves, draws, rng, every=every, advance=advance)
-            points = trace.values[..., : density.size]
-            return trace, results.convergence_doubts(density, points) if compute_convergence_checks else []
+        def attempt() -> tuple[Trace, list[str], tuner.Tuned, int, int]:
+            tuned = tune_chains(density, settings, chains, rng, given=given, report=bar.describe)
+            bar.describe(f"{chains} chains")
 
-        every, spent = thin * tuned.moves.per_draw, tuned.spent
-        trace, doubts = run(tuned.state, every, lambda done: bar.advance(chains * done))
-        # Tuning overrates the mixing where chains stick in a tail that it happened not to visit.
-        if doubts and settings.mixes and tune is None and draws >= _ENOUGH_DRAWS and not density.stochastic:
-            bar.describe("again, with more moves a draw")
-            every, spent = _MORE_MOVES * every, spent + draws * every
-            trace, doubts = run(trace.last, every, lambda done: None)
+            def run(start: Batch, every: int, advance: Callable[[int], None]) -> tuple[Trace, list[str]]:
+                trace = run_chains(density, start, tuned.moves, draws, rng, every=every, advance=advance)
+                points = trace.values[..., : density.size]
+                return trace, results.convergence_doubts(density, points) if compute_convergence_checks else []
+
+            every, spent = thin * tuned.moves.per_draw, tuned.spent
+            trace, doubts = run(tuned.state, every, lambda done: bar.advance(chains * done))
+            # Tuning overrates the mixing where chains stick in a tail that it happened not to visit.
+            if doubts and settings.mixes and tune is None and draws >= _ENOUGH_DRAWS and not density.stochastic:
+                bar.describe("again, with more moves a draw")
+                every, spent = _MORE_MOVES * every, spent + draws * every
+                trace, doubts = run(trace.last, every, lambda done: None)
+            return trace, doubts, tuned, every, spent
+
+        trace, doubts, tuned, every, spent = SelfCheck(density).run(attempt, lambda found: found[0].values)
         attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": spent, **density.attributes}
         results.check_steps(density, trace.values[..., : density.size])
     for doubt in doubts:

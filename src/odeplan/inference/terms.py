@@ -14,6 +14,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import random_generator_type
 
+from odeplan.inference.stability import mark_stable
+
 # The formulas of these, and of these transforms, are the same whatever their parameters are.
 _COMMON = tuple(
     type(each.rv_op) for each in (pm.Normal, pm.LogNormal, pm.HalfNormal, pm.StudentT, pm.Exponential, pm.Gamma)
@@ -62,6 +64,7 @@ def _filled(formula: Callable[..., Variable], rv: Variable, given: list[Variable
     copies = dict(zip(blanks, given, strict=True))
     for node in nodes:  # the template's types fit any lengths, so they need not be inferred again
         copy = Apply(node.op, [copies.get(each, each) for each in node.inputs], [each.type() for each in node.outputs])
+        mark_stable(copy)
         copies.update(zip(node.outputs, copy.outputs, strict=True))
     return copies[result]
 

@@ -17,6 +17,7 @@ from odeplan.inference.density import Batch, Density
 from odeplan.inference.filtered import FilteredDensity, tune_filtered
 from odeplan.inference.paths import rollouts_in
 from odeplan.inference.sampling import density_of
+from odeplan.inference.self_check import SelfCheck
 
 CHAINS = 4
 _LEAST_EFFICIENCY = 0.15  # of the weights; below it, a new fit is cheaper than moving the draws apart
@@ -70,9 +71,13 @@ class Learner:
             old, self.pool = self.pool, None
             if old is not None and old.points.shape[1] != density.size:
                 old = None
-            reusable = old is not None and old.meaning == meaning and not density.stochastic
-            moved = self._moved(density, old) if old is not None and reusable else None
-            batch, moves = moved or self._fitted(density, old)
+            reusable = old is not None and old.meaning == meaning
+
+            def attempt() -> tuple[Batch, Moves, bool]:
+                moved = self._moved(density, old) if old is not None and reusable and not density.stochastic else None
+                return *(moved or self._fitted(density, old)), moved is not None
+
+            batch, moves, moved = SelfCheck(density, derive=not reusable).run(attempt, lambda found: found[0].values)
         points = batch.values[:, : density.size]
         self.pool = Pool(points.copy(), batch.logp, meaning, moves.share, moves.scale, moves.per_draw)
         draws = results.recorded_draws(density, batch.values.reshape(CHAINS, -1, batch.values.shape[1]))

@@ -1,0 +1,138 @@
+"""Every run's comparison of its density with PyMC's own.
+
+The density is compared term by term, with the values that are kept, at three sorts of points: where the run started,
+some of its draws, and proposals that it called impossible. The last matter most, since a density that is wrongly
+zero cuts the posterior off and leaves every draw looking right. Where the two differ, the density gives up its fast
+paths and the run is repeated.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from odeplan.checks import Array
+from odeplan.errors import OdeplanError, warn
+from odeplan.inference.density import Audit, Density
+from odeplan.inference.handover import GraphFunction
+
+Result = TypeVar("Result")
+
+_DRAWS, _NEAREST = 2, 3
+_ABSOLUTE, _RELATIVE = 1e-4, 1e-6  # PyTensor keeps some of a formula's constants in single precision
+_WEIGHTLESS = 750  # a log density this far under the draws' is zero beside theirs, in double precision
+
+
+class SelfCheck:
+    """Compares one density with PyMC's, as often as it is asked.
+
+    Attributes:
+        derive: Whether PyMC derives its graph anew. If not, PyTensor evaluates the formulas that PyMC derived for
+            `terms`. That is quicker, and serves where the same model has passed the full check with other data.
+    """
+
+    def __init__(self, density: Density, *, derive: bool = True) -> None:
+        self.density, self.derive = density, derive
+
+    def run(self, attempt: Callable[[], Result], draws: Callable[[Result], Array]) -> Result:
+        """The result of `attempt`, repeated with PyTensor's evaluation if its density was wrong.
+
+        `draws` finds the result's draws, with the points first along their last axis as in `Batch.values`.
+        """
+        try:
+            result = attempt()
+        except OdeplanError:  # such as that no start has a density, which may be the fast path's fault
+            if not self.density.fast or self.agrees(np.empty((0, self.density.size))):
+                raise
+        else:
+            if self.agrees(draws(result)):
+                return result
+        self.density.hand_over()
+        result = attempt()
+        if not self.agrees(draws(result)):
+            warn(
+                "The model's density differs from PyMC's even where PyTensor evaluates it, so the posterior may be "
+                "wrong. Check that each op of your own gives the same result each time, or use pm.sample() with NUTS."
+            )
+        return result
+
+    def agrees(self, draws: Array) -> bool:
+        """Whether the density is PyMC's at its starts, at a few of `draws`, and where it last found none."""
+        density = self.density
+        draws = draws.reshape(-1, draws.shape[-1])[:, : density.size]
+        chosen = draws[np.linspace(0, len(draws) - 1, min(_DRAWS, len(draws))).astype(int)]
+        points = np.vstack([chosen, density.starts, _telling(density.impossible, draws)])
+        if not len(points):
+            return True
+        own = density.audit(points)
+        # As written, PyMC's graph is quick to set up. But it may share a zero that its rewrites would have avoided.
+        if all(np.isfinite(_total(terms)) or failed for terms, _, failed in own):
+            try:
+                if self._matches(self._as_written, points, own, len(chosen)):
+                    return True
+            except Exception:  # some ops can only run once they are rewritten
+                pass
+        return self._matches(self._rewritten, points, own, len(chosen))
+
+    @cached_property
+    def _graphs(self) -> list[Variable]:
+        density = self.density
+        terms = density.model.logp(density.variables, sum=False) if self.derive else density.formulas()
+        return [*terms, *density.kept]
+
+    @cached_property
+    def _as_written(self) -> GraphFunction:
+        return GraphFunction(self.density.model.value_vars, self._graphs, rewrite=False)
+
+    @cached_property
+    def _rewritten(self) -> GraphFunction:
+        return GraphFunction(self.density.model.value_vars, self._graphs)
+
+    def _matches(self, function: GraphFunction, points: Array, own: Sequence[Audit], draws: int) -> bool:
+        floor = max((_total(terms) for terms, _, _ in own[:draws]), default=-np.inf) - _WEIGHTLESS
+        for lane, found in enumerate(function.each_lane(*self.density.inputs(points))):
+            terms, kept, _ = own[lane]
+            theirs = [np.array(-np.inf)] if found is None else found[: len(terms)]
+            if lane >= draws and max(_total(terms), _total(theirs)) <= floor:
+                continue
+            if found is None:
+                if _total(terms) > -np.inf:
+                    return False
+            elif not (all(map(_same_density, terms, theirs)) and all(map(_same_values, kept, found[len(terms) :]))):
+                return False
+        return True
+
+
+def _telling(impossible: Sequence[Array], draws: Array) -> Array:
+    """The last of the impossible points, and those nearest to the draws, where a wrong zero would do most harm."""
+    points = np.reshape(impossible, (-1, draws.shape[1]))
+    if len(points) <= _NEAREST + 1 or not len(draws):
+        return points[-_NEAREST - 1 :]
+    with np.errstate(all="ignore"):
+        distances = np.square((points[:-1] - draws.mean(axis=0)) / draws.std(axis=0)).sum(axis=1)
+    return points[[*np.argsort(distances)[:_NEAREST], -1]]
+
+
+def _total(terms: Sequence[Array]) -> float:
+    """The sum of all terms. As in the sampler, one that is not finite counts as impossible."""
+    with np.errstate(all="ignore"):
+        total = sum(float(np.sum(np.ma.filled(each, 0))) for each in terms)
+    return total if np.isfinite(total) else -np.inf
+
+
+def _same_density(own: Array, theirs: Array) -> bool:
+    """Whether two elementwise log densities have one sum, the elements that are masked in the first aside."""
+    if np.ma.is_masked(own):
+        theirs = theirs.ravel()[~np.ma.getmaskarray(own).ravel()]
+    first, second = _total([own]), _total([theirs])
+    if np.isinf(first) or np.isinf(second):
+        return first == second
+    return abs(first - second) <= _ABSOLUTE + _RELATIVE * _total([np.abs(theirs)])
+
+
+def _same_values(own: Array, theirs: Array) -> bool:
+    own, theirs = own.astype(float), theirs.astype(float)
+    scale = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
+    return own.shape == theirs.shape and np.allclose(own, theirs, 10 * _RELATIVE, 1e-9 * scale + 1e-12, equal_nan=True)

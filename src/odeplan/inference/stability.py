@@ -1,0 +1,62 @@
+"""PyTensor's stabilising rewrites, on which PyMC's formulas count in the far tails.
+
+As written, `log(1 - sigmoid(x))` is minus infinity from x = 37 on. PyMC never runs it so: compiling turns it into
+`-softplus(x)`. Rewriting takes a fifth as long as sampling a small model, so plain arithmetic is left as it is.
+"""
+
+from collections.abc import Sequence
+
+from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs, toposort
+
+from odeplan.inference.handover import REWRITES, interpreting
+from odeplan.inference.op import Rollout
+from odeplan.inference.operations import carried_inputs, kind_of
+
+_ARITHMETIC = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Pow", "Sqr", "Sqrt", "Abs", "Sum", "Cast", "Identity", "Second"}
+_BOOKKEEPING = {"Shape", "Shape_i", "ViewOp", "ScalarFromTensor", "TensorFromScalar"}
+_LAST_REWRITE = 10.5  # the position in PyTensor's sequence after which all rewrites serve a back end
+
+
+def mark_stable(node: Apply) -> None:
+    """Say that `node` belongs to a formula that is known to need no rewriting."""
+    node.tag.odeplan_stable = True
+
+
+def is_plain(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> bool:
+    """Whether the graph is only arithmetic, with no `exp` or `log` that could cancel against its neighbours."""
+    varying, bare, exponentials = set(inputs), set(inputs), set()
+    for node in toposort(outputs, blockers=inputs):
+        if varying.isdisjoint(node.inputs):
+            continue
+        varying.update(node.outputs)
+        kind, first, moves = kind_of(node), node.inputs[0], bool(carried_inputs(node))
+        if isinstance(node.op, Rollout) or (moves and bare.issuperset(varying.intersection(node.inputs))):
+            bare.update(node.outputs)
+        elif not exponentials.isdisjoint(node.inputs):
+            if not moves and kind != "Mul":
+                return False
+            if moves:
+                exponentials.update(node.outputs)
+        elif getattr(node.tag, "odeplan_stable", False):
+            continue
+        elif kind == "Exp":
+            if not (first.name or "").endswith("_log__"):  # that one is PyMC's transform of a positive variable
+                exponentials.update(node.outputs)
+        elif not (moves or kind in _ARITHMETIC or kind in _BOOKKEEPING or (kind == "Log" and first in bare)):
+            return False
+    return True
+
+
+def stabilised(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[list[Variable], list[Variable]]:
+    """A rewritten copy of the graph: its inputs and its outputs."""
+    blanks = [each.type() for each in inputs]
+    copies = clone_replace(list(outputs), dict(zip(inputs, blanks, strict=True)))
+    roots = [each for each in graph_inputs(copies) if not hasattr(each, "data")]
+    graph = FunctionGraph(roots, copies, clone=True, copy_inputs=False)
+    with interpreting():
+        optdb.query(REWRITES, position_cutoff=_LAST_REWRITE).rewrite(graph)
+    return blanks, list(graph.outputs)
