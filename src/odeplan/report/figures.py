@@ -14,10 +14,11 @@ from odeplan.report.plan_plot import draw_plan, heights, is_used, shown_names
 from odeplan.report.series import Series
 from odeplan.report.units import Units
 
-_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 8.0, 0.7, 0.3, 0.35, 0.9, 0.45  # inches
+_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 8.0, 0.7, 0.4, 0.35, 0.9, 0.45  # inches
 # A phone shrinks a figure to half its size, so there its lettering is larger.
 _NARROW = """<style>@media (max-width: 500px) {
-text { font-size: 15px !important } [id^=legend] text { font-size: 10px !important }
+text { font-size: 15px !important } [id^=xtick] text { font-size: 12px !important }
+[id^=legend] text { font-size: 10px !important }
 }</style></svg>"""
 
 
