@@ -2,7 +2,7 @@ site_name: odeplan
 site_description: Learn an ODE model from a few noisy measurements, and plan inputs that stay safe.
 copyright: Research software, not a medical device. MIT licence.
 strict: true
-use_directory_urls: false # so that the site also works from a folder
+use_directory_urls: false # so that the pages can also be read from a folder
 
 validation:
   omitted_files: warn
@@ -13,7 +13,7 @@ validation:
 theme:
   name: material
   font: false # the site loads nothing from elsewhere
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.integrate]
 
 extra_css: [style.css]
 
@@ -30,6 +30,7 @@ plugins:
           paths: [src]
           options:
             heading_level: 3
+            line_length: 100
             members_order: source
             merge_init_into_class: true
             separate_signature: true
