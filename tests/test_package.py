@@ -3,9 +3,12 @@
 import ast
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 import odeplan as od
 
@@ -41,3 +44,13 @@ def test_imports_point_one_way(package, forbidden):
 def test_planning_does_not_load_pymc():
     code = "import sys, odeplan as od; od.plan, od.simulate, od.read_record; sys.exit('pymc' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_ci_installs_exactly_the_lower_bounds():
+    root = Path(__file__).parents[1]
+    lines = (root / "constraints-lowest.txt").read_text().splitlines()
+    pinned = dict(line.split("==") for line in lines if not line.startswith("#"))
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    for each in map(Requirement, project["dependencies"] + project["optional-dependencies"]["study"]):
+        bounds = [Version(limit.version) for limit in each.specifier if limit.operator == ">="]
+        assert bounds == [Version(pinned.get(each.name, "0"))], f"run `make lowest`, or raise the bound of {each.name}"
