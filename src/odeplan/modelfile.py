@@ -70,6 +70,10 @@ class ModelFile:
             [named] if isinstance(named, str) else [*(named or (c for c in record.columns if c.lower() not in given))]
         )
 
+    def column(self, control: str) -> str:
+        """The record's column for a control."""
+        return getattr(self.module, "control_columns", {}).get(control, control)
+
     def prepare(self, record: Record, window: float | str | None = None) -> Record:
         """The record in the model's units, cut to `window` or else to the model's own."""
         record = record.adapted(

@@ -7,6 +7,7 @@ import pymc as pm
 
 from odeplan import checks, fitting, layout
 from odeplan.checks import Array
+from odeplan.control.handover import take_over
 from odeplan.errors import InfeasibleError, SolverError, warn
 from odeplan.inference import predictive
 from odeplan.inference.filtered import noisy_rollouts
@@ -67,6 +68,9 @@ def run(file: ModelFile, record: Record, settings: Settings) -> Result:
     """Learn from a prepared record, and plan from its now. Doubts are warnings; having no safe plan is a result."""
     model, problem = file.model(record), file.problem(record)
     trajectory = layout.planned(rollouts_in(model.deterministics))
+    problem, notes = take_over(file, record, model, problem)
+    for note in notes:
+        warn(note)
     sampling, checking, planning = np.random.default_rng(settings.seed).spawn(3)
     fit = fitting.fit(model, trajectory, max(settings.draws, settings.scenarios), settings.risk, sampling)
 

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from odeplan import checks, compat, layout
+from odeplan import checks, compat
 from odeplan.checks import Seed
-from odeplan.control.estimator import Estimator
+from odeplan.control.estimator import Estimator, planned_in
 from odeplan.control.fallback import covers, rest_of
+from odeplan.control.handover import take_over, too_soon
 from odeplan.control.replanning import CONFIDENCE, replan
 from odeplan.errors import DataError, InfeasibleError, SolverError, warn
 from odeplan.inference.updating import Learner
@@ -72,7 +73,9 @@ class Controller:
         record = self._file.prepare(record)
         problem, estimator = self._on_own_intervals(self._file.problem(record)), self._estimator
         try:
-            notes = estimator.update(self._file, estimator.window(self._file, record, problem.horizon))
+            model, notes = estimator.update(self._file, record, problem.horizon)
+            problem, doubts = take_over(self._file, record, model, problem)
+            notes += doubts
             found = self._plan(problem)
         except InfeasibleError as error:
             found = error.plan
@@ -87,6 +90,7 @@ class Controller:
             note = f"The step at t = {record.now:g} failed, so this is the rest of the last plan, unchecked. {error}"
             warn(note)
             return rest_of(last, record.now, note)
+        notes += [] if self._last is None else too_soon(found, float(self._last.times[0]))
         self._last = replace(found, note=" ".join(notes))
         for note in notes:
             warn(note)
@@ -129,8 +133,7 @@ class Controller:
         """The trajectory to plan with."""
         posterior = compat.group(self.posterior, "posterior")
         assert posterior is not None
-        names = [str(each).removesuffix("_state_name") for each in posterior.dims if str(each).endswith("_state_name")]
-        return layout.planned(names)
+        return planned_in(posterior)
 
     def _on_own_intervals(self, problem: Problem) -> Problem:
         if self.every is None:

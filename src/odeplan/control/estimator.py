@@ -1,13 +1,18 @@
 """From a growing record to the present posterior, in bounded time and memory."""
 
+import copy
+import hashlib
 from dataclasses import dataclass, field
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
-from odeplan import compat
-from odeplan.control.outliers import Gate
-from odeplan.inference.predictive import forecast
+from odeplan import compat, layout
+from odeplan.control.outliers import Gate, Reading, surprising
+from odeplan.dynamics import rounding
+from odeplan.errors import DataError, ModelError, SolverError
+from odeplan.inference.predictive import Prediction, forecast
 from odeplan.inference.summary import Summary
 from odeplan.inference.updating import Learner
 from odeplan.modelfile import ModelFile
@@ -24,6 +29,8 @@ class Estimator:
     Attributes:
         start: Of the present window.
         span: The longest window, for a model file that sets none.
+        past: The time of the last record's first row and, at the time of the summary and of each reading that is set
+            aside, a digest of the entries before it. They show when the record was changed after the fact.
     """
 
     learner: Learner
@@ -32,9 +39,35 @@ class Estimator:
     start: float | None = None
     span: float | None = None
     summary: Summary | None = None
+    past: tuple[float, dict[float, str]] = field(default_factory=lambda: (-np.inf, {}))
 
-    def window(self, file: ModelFile, record: Record, horizon: float) -> Record:
-        """The part of a prepared record to learn from."""
+    def update(self, file: ModelFile, record: Record, horizon: float) -> tuple[pm.Model, list[str]]:
+        """Learn from a prepared record. Returns the model, and a sentence for each reading that was newly set aside."""
+        revised = self._revised(record)
+        if self.summary is not None and self.summary.time in revised:
+            self.summary = None
+        window = self._window(file, record, horizon)
+        self.gate.aside = [each for each in self.gate.aside if each[0] >= min(record.start, window.start)]
+        for reading in [
+            each for each in self.gate.aside if each[0] in revised and window.start < each[0] <= record.now
+        ]:
+            times = np.append(window.start, window.table["time"])
+            origin = times[rounding.before(times, reading[0], record.now - window.start)].max(initial=window.start)
+            self.gate.review(reading, self._forecast_anew(file, window.at(reading[0]), origin, reading) or [])
+
+        model, notes, before = self._model(file, window), [], list(self.gate.aside)
+        if self.posterior is not None:
+            forecasts = forecast(model, self.posterior, self.learner.rng)
+            if surprising(forecasts):  # but the last posterior knows nothing of entries that came late
+                forecasts = self._forecast_anew(file, window, self._learned_until()) or forecasts
+            notes = self.gate.screen(forecasts)
+        self._remember(record)
+        model = model if self.gate.aside == before else self._model(file, window)
+        self.posterior = self.learner.update(model)
+        return model, notes
+
+    def _window(self, file: ModelFile, record: Record, horizon: float) -> Record:
+        """The part of the record to learn from."""
         if self.start is not None and self.start > record.now:
             self.start, self.summary, self.posterior = None, None, None
         if getattr(file.module, "window", None) is not None:
@@ -52,18 +85,36 @@ class Estimator:
         self.start = record.start
         return record
 
-    def update(self, file: ModelFile, record: Record) -> list[str]:
-        """Learn from the window `record`. Returns a sentence for each reading that was newly set aside."""
-        self.gate.aside = [each for each in self.gate.aside if each[0] >= record.start]
-        model, notes, before = self._model(file, record), [], list(self.gate.aside)
-        if self.posterior is not None:
-            notes = self.gate.screen(forecast(model, self.posterior, self.learner.rng))
-        self.posterior = self.learner.update(model if self.gate.aside == before else self._model(file, record))
-        return notes
-
-    def _model(self, file: ModelFile, record: Record) -> pm.Model:
-        model = file.model(record._without(file.measured(record), self.gate.aside))
+    def _model(self, file: ModelFile, record: Record, believed: Reading | None = None) -> pm.Model:
+        aside = [each for each in self.gate.aside if each != believed]
+        model = file.model(record._without(file.measured(record), aside))
         return self.summary.replace_priors(model) if self.summary else model
+
+    def _forecast_anew(
+        self, file: ModelFile, window: Record, origin: float, believed: Reading | None = None
+    ) -> list[Prediction] | None:
+        """The forecasts of the readings after `origin`, from all that the record now says up to then, if that fits."""
+        learner = copy.deepcopy(self.learner)
+        try:
+            posterior = learner.update(self._model(file, window.at(max(origin, window.start))))
+        except (DataError, ModelError, SolverError, np.linalg.LinAlgError):  # a model may need some readings
+            return None
+        return forecast(self._model(file, window, believed), posterior, learner.rng)
+
+    def _learned_until(self) -> float:
+        posterior = compat.group(self.posterior, "posterior")
+        assert posterior is not None
+        return float(posterior[layout.Names(planned_in(posterior)).end_axis][0])
+
+    def _remember(self, record: Record) -> None:
+        times = [time for time, _ in self.gate.aside] + ([self.summary.time] if self.summary else [])
+        self.past = _digests(record, times)
+
+    def _revised(self, record: Record) -> list[float]:
+        """The remembered times before which the record has changed. Dropping its oldest rows is no change."""
+        began, old = self.past
+        begins, new = _digests(record, list(old))
+        return [] if begins > began else [time for time in old if old[time] != new[time]]
 
     def _summarise(self, file: ModelFile, record: Record, near: float) -> None:
         """Fit the record up to a time between two of its rows, so that none counts twice."""
@@ -74,3 +125,22 @@ class Estimator:
         idata = learner.update(model)
         assert learner.pool is not None
         self.summary = Summary.of(model, learner.pool.points, idata)
+
+
+def planned_in(posterior: xr.Dataset) -> str:
+    """The name of the trajectory to plan with."""
+    names = [str(each).removesuffix("_state_name") for each in posterior.dims if str(each).endswith("_state_name")]
+    return layout.planned(names)
+
+
+def _digests(record: Record, times: list[float]) -> tuple[float, dict[float, str]]:
+    """The time of the first row, and for each of `times` a digest of the entries before it."""
+    if not times:
+        return -np.inf, {}
+    table, digests = record.table, {time: hashlib.sha256() for time in times}
+    for name in sorted(record.columns):
+        entries = np.column_stack([table["time"], table[name]])[table[name].notna()]
+        for time, digest in digests.items():
+            if (earlier := entries[entries[:, 0] < time]).size:
+                digest.update(name.encode() + earlier.tobytes())
+    return float(table["time"].min()), {time: digest.hexdigest() for time, digest in digests.items()}

@@ -42,8 +42,7 @@ class SimulatedPlant:
     def __init__(self, file: ModelFile, record: Record, every: float, random_seed: Seed = None) -> None:
         self._file, self._every, self._rng = file, checks.positive(every, "every"), checks.generator(random_seed)
         record = file.prepare(record)
-        problem, named = file.problem(record), getattr(file.module, "control_columns", {})
-        self.columns = {control: named.get(control, control) for control in problem._controls}
+        self.columns = {control: file.column(control) for control in file.problem(record)._controls}
         present = [name for name in file.measured(record) if name in record and name not in self.columns.values()]
         self.measured = [name for name in present if record.measurements(name).times.size]
         for name in [*present, *self.columns.values()]:

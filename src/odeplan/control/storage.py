@@ -19,7 +19,7 @@ from odeplan.layout import FORMAT_ATTRIBUTE, require_format
 from odeplan.modelfile import built_in
 from odeplan.planning.storage import plan_from_dataset, plan_to_dataset
 
-CONTROLLER_FORMAT = 1
+CONTROLLER_FORMAT = 2
 
 
 def save_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
@@ -37,6 +37,7 @@ def save_controller(controller: Controller, path: str | os.PathLike[str]) -> Non
         "start": estimator.start,
         "span": estimator.span,
         "gate": asdict(estimator.gate),
+        "past": [estimator.past[0], list(estimator.past[1].items())] if estimator.past[1] else None,
     }
     text = json.dumps(details)
     groups = {
@@ -80,6 +81,8 @@ def load_controller(path: str | os.PathLike[str], model: Any) -> Controller:
         estimator.gate = Gate(
             [*map(tuple, gate["aside"])], {name: tuple(each) for name, each in gate["doubted"].items()}
         )
+        if past := details.get("past"):  # new in format 2
+            estimator.past = past[0], dict(past[1])
         if "posterior" in groups:
             estimator.posterior = compat.inference_data({"posterior": groups["posterior"]})
         if (pool := groups.get("pool")) is not None:

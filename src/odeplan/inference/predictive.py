@@ -36,6 +36,8 @@ class Prediction:
     Attributes:
         centre: Draws (draws, measurements) of the centre of the measurement's distribution.
         pit: The predicted probability of a value below the observed one; NaN where PyMC has no CDF for it.
+        tails: The probabilities of at most and of at least the observed value. For a count or a censored reading, they
+            add up to more than 1.
     """
 
     name: str
@@ -43,6 +45,7 @@ class Prediction:
     observed: Array
     centre: Array
     pit: Array
+    tails: tuple[Array, Array] | None = None
 
 
 def prior_draws(model: pm.Model, size: int, rng: np.random.Generator) -> dict[str, Array]:
@@ -183,7 +186,7 @@ def _predict(
         inner = rv.owner.inputs[0] if type(rv.owner.op).__name__ == "CensoredRV" else rv
         graphs = [observed, _centre(inner)]
         with contextlib.suppress(NotImplementedError):
-            graphs.append(log_cdf(inner, observed))
+            graphs += [log_cdf(inner, observed), *_log_cdfs_around(rv, inner, observed)]
         used = set(ancestors(graphs, blockers=list(known)))
         inputs = {variable: each for variable, each in known.items() if variable in used}
         try:
@@ -206,9 +209,22 @@ def _predict(
                 np.broadcast_to(each, (*shape, each.shape[-1])).reshape(len(times), -1)[order]
                 for each in program(*inputs.values())
             )
-            pit = np.exp(below[0]).mean(axis=1) if below else np.full(len(order), np.nan)
-            found.append(Prediction(rv.name, times[order], y[:, 0], centre.T, pit))
+            pit, *around = [np.exp(each).mean(axis=1) for each in below] or [np.full(len(order), np.nan)]
+            tails = (around[0], 1 - around[1]) if around else None
+            found.append(Prediction(rv.name, times[order], y[:, 0], centre.T, pit, tails))
     return found
+
+
+def _log_cdfs_around(rv: Variable, inner: Variable, observed: Variable) -> list[Variable]:
+    """Of a value up to the observed one, and of one strictly below it. None where a value has no mass of its own."""
+    counted = inner.dtype.startswith(("int", "uint"))
+    if inner is rv and not counted:
+        return []
+    up_to, under = log_cdf(inner, observed), log_cdf(inner, observed - int(counted))
+    if inner is rv:
+        return [up_to, under]
+    lower, upper = rv.owner.inputs[1:3]
+    return [pm.math.switch(observed >= upper, 0.0, up_to), pm.math.switch(observed <= lower, -np.inf, under)]
 
 
 def _centre(rv: Variable) -> Variable:
