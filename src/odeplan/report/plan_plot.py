@@ -55,10 +55,11 @@ def is_used(plan: Plan, name: str, values: Array) -> bool:
 
 def limit_line(limit: Signal, times: Array) -> tuple[Array, Array]:
     """The points of a limit over `times`. Its jumps are upright, and it is NaN while there is no limit."""
-    corners = limit.times[(limit.times > times[0]) & (limit.times <= times[-1])]
-    before = np.nextafter(corners, -np.inf)
-    at = np.union1d(times, [*corners, *before[~np.isclose(limit(before), limit(corners), atol=0)]])
-    values = limit(at)
+    corners = np.unique(limit.times[(limit.times > times[0]) & (limit.times <= times[-1])])
+    before = limit.at(corners, np.searchsorted(limit.times, corners) - 1)
+    jumps, at = ~np.isclose(before, limit(corners), atol=0), np.union1d(times, corners)
+    places = np.searchsorted(at, corners[jumps])
+    at, values = np.insert(at, places, corners[jumps]), np.insert(limit(at), places, before[jumps])
     return at, np.where(np.isfinite(values), values, np.nan)
 
 
