@@ -40,7 +40,7 @@ def test_examples_run(page, tmp_path):
 def test_the_readme_runs_and_both_samplers_give_the_same_posterior_and_plan(tmp_path):
     """The fast side is the built-in model, so this also holds the README's priors and problem to that file's."""
     readme = run(ROOT / "README.md", tmp_path)
-    slow, fast = readme["idata"], od.sample(model=bergman.model(readme["record"]), random_seed=2)
+    slow, fast = readme["idata"], od.sample(2500, model=bergman.model(readme["record"]), random_seed=2)
     names = ["p2", "p3", "n", "G0", "X0", "I0"]
     one, other = (az.summary(each, var_names=names, round_to="none").astype(float) for each in (slow, fast))
     for moment in ("mean", "sd"):
