@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import odeplan as od
+from odeplan.files import writing
 from odeplan.inference.predictive import forecast
 from odeplan.models import tclab
 
@@ -106,7 +107,8 @@ def main() -> None:
     )
     results = ROOT / "analysis" / "results"
     results.mkdir(exist_ok=True)
-    rows.to_csv(results / "heater.csv", index=False)
+    with writing(results / "heater.csv") as scratch:
+        rows.to_csv(scratch, index=False)
     print(summarise(rows).round(2).to_string())
     print((rows.groupby(["study", "model", "sensor"]).error.agg(lambda e: (e**2).mean() ** 0.5)).round(2).to_string())
 

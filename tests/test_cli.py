@@ -183,6 +183,16 @@ def test_a_full_disk_destroys_nothing(monkeypatch):
     assert (result.exit_code, contents()) == (2, before)
 
 
+def test_a_full_disk_under_another_library_is_named(monkeypatch):
+    def fail(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device", "compiledir")
+
+    monkeypatch.setattr(workflow, "run", fail)
+    result = invoke("run", "tank.py", "levels.csv", "--out", "out")
+    assert result.exit_code == 2
+    assert "compiledir: No space left on device. Free some space" in result.output
+
+
 def test_merged_exports_come_back_in_their_own_time_and_units_without_their_names():
     clock = pd.date_range("2024-04-03 08:00", periods=30, freq="min").strftime("%d/%m/%Y %H:%M")
     readings = pd.DataFrame({"Zeit": clock, "Becken": "süd", "Höhe (mm)": 10 * LEVELS})

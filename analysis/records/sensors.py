@@ -9,6 +9,7 @@ import pandas as pd
 
 import odeplan as od
 from analysis.records.common import RESULTS, parser
+from odeplan.files import writing
 from odeplan.forecasting import check
 from odeplan.modelfile import ModelFile
 from odeplan.models import t1d
@@ -46,7 +47,8 @@ def main() -> None:
         file = ModelFile.load(module)
         record = file.prepare(od.read_record(options.data / f"uom_{person}.csv"))
         result = check(file, record, origins=origins, random_seed=options.seed)
-        result.forecasts.to_csv(RESULTS / f"sensors-{person}-{variant}.csv", index=False)
+        with writing(RESULTS / f"sensors-{person}-{variant}.csv") as scratch:
+            result.forecasts.to_csv(scratch, index=False)
         hour = hours[person, variant] = result.forecasts[result.forecasts.lead == 60]
         print(f"\n{person}, {variant}\n{result}")
         print("Gain at 60 min, 90% interval:", gain_interval(hour, np.random.default_rng(options.seed)), flush=True)

@@ -10,6 +10,7 @@ import odeplan as od
 from analysis.records.common import FIGURES, parser
 from odeplan import compat, fitting
 from odeplan.checks import Array
+from odeplan.files import writing
 from odeplan.modelfile import ModelFile
 from odeplan.models import tanks
 
@@ -60,7 +61,8 @@ def main() -> None:
                 axes.plot(table.t, levels, linewidth=1, label=f"learned from {samples} samples")
     axes.set(xlabel="time (s)", ylabel="lower level (V)")
     figure.legend(ncols=3, loc="outside upper center", frameon=False)
-    figure.savefig(FIGURES / "tanks.png", dpi=110)
+    with writing(FIGURES / "tanks.png") as scratch:
+        figure.savefig(scratch, dpi=110)
     scores = pd.DataFrame(rows)
     print(scores.round(3), scores.groupby("samples")["rmse (V)"].agg(["median", "min", "max"]).round(3), sep="\n\n")
 

@@ -7,6 +7,7 @@ import pymc as pm
 
 import odeplan as od
 from analysis.records.common import FIGURES, parser
+from odeplan.files import writing
 from odeplan.modelfile import ModelFile
 from odeplan.models import theophylline
 
@@ -45,7 +46,8 @@ def main() -> None:
     problem = theophylline.problem(subjects[options.subject])
     plan = od.plan(idata, problem, name=f"ode{options.subject}", risk=0.05, random_seed=options.seed)
     print(plan.to_dataframe().round(2), plan.certificate, sep="\n")
-    plan.plot().savefig(FIGURES / "theophylline.png", dpi=90)
+    with writing(FIGURES / "theophylline.png") as scratch:
+        plan.plot().savefig(scratch, dpi=90)
 
 
 if __name__ == "__main__":

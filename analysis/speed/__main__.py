@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     settings = replace(QUICK if options.quick else Settings(), without=frozenset(options.without))
     # Imported only now, so that NumPy and IPOPT find the limit on their threads.
     from odeplan.dynamics import threads
-    from odeplan.files import atomic
+    from odeplan.files import writing
 
     setting = _setting()
     print(", ".join(f"{name} {value}" for name, value in setting.items()))
@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 print(figure, flush=True)
                 rows.append({"part": part, **figure.as_row()})
         stored = {"format": FORMAT, "setting": setting, "sizes": asdict(settings), "figures": rows}
-        with atomic(out) as scratch:
+        with writing(out) as scratch:
             scratch.write_text(json.dumps(stored, indent=1, default=sorted))
     verdicts = [row["verdict"] for row in rows]
     print(", ".join(f"{verdicts.count(each)} {each}" for each in sorted(set(verdicts) - {""})) + f". Saved as {out}")

@@ -15,6 +15,7 @@ from typer import Argument, Option
 
 from odeplan._version import __version__
 from odeplan.errors import DataError, OdeplanError, OdeplanWarning, SolverError
+from odeplan.files import naming_a_full_disk
 from odeplan.modelfile import ModelFile
 
 if TYPE_CHECKING:
@@ -261,7 +262,8 @@ def _reporting() -> Iterator[list[str]]:
         ignore_arviz_notice()
         warnings.showwarning = show
         try:
-            yield doubts
+            with naming_a_full_disk():
+                yield doubts
         except OdeplanError as error:
             typer.echo(f"Error: {error}", err=True)
             raise typer.Exit(FAILED if isinstance(error, SolverError) else BAD_INPUT) from None

@@ -65,6 +65,18 @@ def netcdf_bytes(data: Any) -> bytes:
             sys.modules.pop("distributed", None)
 
 
+@contextmanager
+def naming_a_full_disk() -> Iterator[None]:
+    """Turn a lack of room into a `DataError`, whoever writes: ArviZ does on import, and PyTensor as it compiles."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        target = error.filename or "the output, or a library's cache in the home folder"
+        raise DataError(f"Cannot write {target}: {error.strerror}. Free some space.") from error
+
+
 def _unwritable(target: str | os.PathLike[str], error: OSError, other: str) -> DataError:
     cause = os.strerror(error.errno) if error.errno else str(error)
     remedy = "Free some space, or write to another disk" if error.errno in _NO_ROOM else f"Choose {other}"
