@@ -133,6 +133,11 @@ def model(record: od.Record, system: od.System = system) -> pm.Model:
     readings = readings or {"glucose": record.measurements("glucose")}
     (ratio, need), eaten = therapy(record), meals(record)
     given_at, given = insulin(record, record.start - 720, record.start)
+
+    def since(doses: od.Doses) -> od.Doses:
+        """The doses of the window. What is left of earlier ones is in the initial state."""
+        return od.Doses(doses.times[doses.times >= record.start], doses.amounts[doses.times >= record.start])
+
     with pm.Model() as person:
         priors = {  # median, and sd of the logarithm
             "carb_rise": (3.6 * 70 / latest(record, "weight", 70), 0.4),
@@ -154,7 +159,7 @@ def model(record: od.Record, system: od.System = system) -> pm.Model:
             | on_board(["depot", "plasma", "active"], record.start - given_at, given, p["insulin_time"])
             | on_board(["stomach", "gut"], record.start - eaten.times, eaten.amounts, p["meal_time"]),
             inputs={"basal_rate": record.steps("basal_rate", default=0), "injected": injected(record)},
-            doses={"depot": record.doses("bolus", optional=True), "stomach": eaten},
+            doses={"depot": since(record.doses("bolus", optional=True)), "stomach": since(eaten)},
             start=record.start,
             end=record.now,
             times=np.concatenate([each.times for each in readings.values()]),
@@ -181,9 +186,9 @@ def problem(record: od.Record) -> od.Problem:
     announced = (ahead >= 0) & (ahead < 240)
 
     def risk(t: Any, x: Any, u: Any, p: Any) -> Any:
-        off = np.log(np.fmax(x.G, 10) / TARGET)
+        off = np.log(np.maximum(x.G, 10) / TARGET)
         effort = 1e-3 * (u.basal_rate / need - 1) ** 2 if pump else 0.1 * u.stomach
-        return off**2 + 3 * np.fmin(off, 0) ** 2 + effort
+        return off**2 + 3 * np.minimum(off, 0) ** 2 + effort
 
     return od.Problem(
         system,

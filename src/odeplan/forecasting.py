@@ -9,6 +9,7 @@ import pandas as pd
 
 from odeplan import checks
 from odeplan.checks import Array, Seed
+from odeplan.dynamics.doubts import restarting
 from odeplan.errors import DataError, ModelError, OdeplanWarning, SolverError, warn
 from odeplan.inference.predictive import Prediction, forecast
 from odeplan.inference.updating import Learner
@@ -177,6 +178,7 @@ def _targets(record: Record, names: list[str], horizon: float, first: float, cou
     return {float(origin): table[table.origin == origin] for origin in chosen}
 
 
+@restarting()
 def _forecast(
     file: ModelFile, seen: Record, later: Record, learner: Learner
 ) -> tuple[list[Prediction] | None, list[str]]:

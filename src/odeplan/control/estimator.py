@@ -11,6 +11,7 @@ import xarray as xr
 from odeplan import compat, layout
 from odeplan.control.outliers import Gate, Reading, surprising
 from odeplan.dynamics import rounding
+from odeplan.dynamics.doubts import restarting
 from odeplan.errors import DataError, ModelError, SolverError
 from odeplan.inference.predictive import Prediction, forecast
 from odeplan.inference.summary import Summary
@@ -85,6 +86,7 @@ class Estimator:
         self.start = record.start
         return record
 
+    @restarting()
     def _model(self, file: ModelFile, record: Record, believed: Reading | None = None) -> pm.Model:
         aside = [each for each in self.gate.aside if each != believed]
         model = file.model(record._without(file.measured(record), aside))

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from odeplan import checks, compat, layout
 from odeplan.checks import Array, Seed
 from odeplan.dynamics import rounding
+from odeplan.dynamics.doubts import restarting
 from odeplan.dynamics.grid import Grid, Known
 from odeplan.dynamics.simulation import simulate
 from odeplan.errors import ModelError, SolverError
@@ -39,6 +40,7 @@ class SimulatedPlant:
         pieces: The true states and outputs under each plan.
     """
 
+    @restarting()
     def __init__(self, file: ModelFile, record: Record, every: float, random_seed: Seed = None) -> None:
         self._file, self._every, self._rng = file, checks.positive(every, "every"), checks.generator(random_seed)
         record = file.prepare(record)
@@ -59,6 +61,7 @@ class SimulatedPlant:
         self.params: dict[str, float] = dict(zip(file.system.params, values, strict=True))
         self.pieces: list[xr.Dataset] = []
 
+    @restarting()
     def __call__(self, plan: Plan) -> Record:
         start, end = self.record.now, min(self.record.now + self._every, float(plan.times[-1]))
         applied = Transcription.of(plan.problem, start).open_loop(plan._table).known

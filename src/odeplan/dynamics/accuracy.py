@@ -1,15 +1,18 @@
 """Whether a rollout can be trusted: is the step fine enough, and where did it stop being finite."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from odeplan.checks import Array
+from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import INPUTS, Grid, H, T
 from odeplan.dynamics.rollout import rollout, slots_at
 from odeplan.dynamics.scan import WIDTH
 from odeplan.dynamics.step import STAGES, rk4
 from odeplan.dynamics.system import System
+from odeplan.dynamics.tape import Leaf
 from odeplan.errors import warn
 
 TOLERANCE = 2e-3
@@ -41,13 +44,53 @@ def check_step(grid: Grid, initial: Array, params: Array, nodes: Array) -> bool:
     errors = [_errors(each[..., sound], halved[-1][..., sound], judged) for each in halved]
     needed = next(level for level, each in enumerate(errors) if each.max() <= TOLERANCE)
     if not needed:
-        return True
+        return not sound.any() or _sees_switches(grid, initial[:, sound], params[:, sound], marks, judged)
     step, worst = grid.rows[:, H].max() / 2**needed, errors[0].max()
-    size = f"is off by {100 * worst:.2g}% of its size" if worst < 1 else "is wrong altogether"
     advice = f"Use step={_round_down(step):g}" if needed < len(halved) - 1 else f"Use a step below {step:.2g}"
     implicit = ', or method="radau" if the system is stiff' if system.method == "rk4" else ""
-    warn(f"step={system.step:g} is too coarse: {system.states[errors[0].argmax()]} {size}. {advice}{implicit}.")
+    state = system.states[errors[0].argmax()]
+    warn(f"step={system.step:g} is too coarse: {state} {_in_words(worst)}. {advice}{implicit}.")
     return False
+
+
+def _sees_switches(grid: Grid, initial: Array, params: Array, marks: Array, judged: Array) -> bool:
+    """Warn, and return False, if nodes around the dynamics' moving switches and bumps change the states at `marks`.
+
+    Halving cannot tell: what falls between the stages of a step may also fall between those of its halves.
+    """
+    system = grid.system
+    switches, size = system.traced[0].switches, len(system.states)
+    if not switches.unplaced or len(grid.nodes) < 2:
+        return True
+    path = rollout(system, grid.rows, initial, params, np.arange(len(grid.nodes)))[:, :size]
+    signals = list(grid.known.inputs.values())
+
+    def read(leaf: Leaf, lanes: Array, times: Array) -> Array:
+        argument, index = leaf
+        if argument == 1:
+            node = np.clip(np.searchsorted(grid.nodes, times) - 1, 0, len(grid.nodes) - 2)
+            share = (times - grid.nodes[node]) / np.diff(grid.nodes)[node]
+            return (1 - share) * path[node, index, lanes] + share * path[node + 1, index, lanes]
+        return times if argument == 0 else signals[index](times) if argument == 2 else params[index, lanes]
+
+    times = switches.crossings(switches.unplaced, grid.nodes, initial.shape[1], read)[0]
+    gap = 2 * rounding.slack(np.abs(grid.nodes).max(), grid.span)
+    nodes = np.union1d(grid.nodes, np.clip(np.append(times - gap, times + gap), grid.nodes[0], grid.nodes[-1]))
+    slots = slots_at(np.searchsorted(nodes, grid.nodes[marks]), len(nodes))[0]
+    exact = rollout(system, replace(grid, nodes=nodes).rows, initial, params, slots)[:, :size]
+    errors = _errors(path[marks], exact, judged)
+    if errors.max() <= TOLERANCE:
+        return True
+    warn(
+        f"step={system.step:g} is too coarse for a switch or a brief change on t in dynamics(), which falls between "
+        f"the nodes: {system.states[errors.argmax()]} {_in_words(errors.max())}. Use a step far shorter than that "
+        "change lasts. If its times are known, write them as numbers and not as parameters, or make it a Steps input."
+    )
+    return False
+
+
+def _in_words(error: float) -> str:
+    return f"is off by {100 * error:.2g}% of its size" if error < 1 else "is wrong altogether"
 
 
 def _errors(coarse: Array, fine: Array, judged: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The integration grid: a node at every measurement, dose and kink, and the known inputs tabulated on it."""
+"""The integration grid: a node at every measurement, dose, kink and switch, and the known inputs tabulated on it."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from odeplan import checks
 from odeplan.checks import Array
 from odeplan.dynamics import rounding
-from odeplan.dynamics.inputs import Constant, Doses, Signal, as_input
+from odeplan.dynamics.inputs import Constant, Doses, Signal, as_input, require_plain
 from odeplan.dynamics.step import STAGES
 from odeplan.dynamics.system import System
 from odeplan.errors import DataError, ModelError
@@ -69,7 +69,9 @@ class Grid:
         for name, signal in known.inputs.items():
             require_known(signal, start, f"input {name!r}", span)
         sources: list[Signal | Doses] = [*known.inputs.values(), *known.doses.values()]
-        marks = np.concatenate([[start, end], times, *(each.times for each in sources)])
+        require_room(system, span / system.step, span)
+        switches = [each.switches.times(start, end, system.step) for each in system.traced]
+        marks = np.concatenate([[start, end], times, *(each.times for each in sources), *switches])
         marks = np.unique(rounding.unified(marks[_inside(marks, start, end)], span))
         lengths = np.diff(marks) - rounding.slack(marks[1:], span)
         counts = np.maximum(np.ceil(lengths / system.step - 1e-9), 1)
@@ -96,7 +98,8 @@ class Grid:
 
     def sample(self, signal: Signal, share: float = 0.0) -> Array:
         """For each node, the signal at this share of the step that leaves it, from the piece in which the step lies."""
-        piece = np.searchsorted(self.aligned(signal.times), self.nodes, side="right") - 1
+        signal = signal.moved(times := self.aligned(signal.times))
+        piece = np.searchsorted(times, self.nodes, side="right") - 1
         return signal.at(self.nodes + share * np.diff(self.nodes, append=self.nodes[-1]), piece)
 
     @cached_property
@@ -110,11 +113,15 @@ class Grid:
             at = self.aligned(each.times)
             inside = (at >= t[0]) & (at < t[-1])
             np.add.at(doses[self.system.states.index(name)], self.index(at[inside]), each.amounts[inside])
-        return np.column_stack([t, h, white, *inputs, *doses])
+        # A function that compares t with a threshold must find them equal at that threshold's node.
+        thresholds = np.sort(np.concatenate([each.switches.thresholds for each in self.system.traced]))
+        return np.column_stack([rounding.snapped(t, thresholds, self.span), h, white, *inputs, *doses])
 
 
 def window(start: Any, end: Any, times: Any) -> tuple[float, float, Array]:
     """Checked `start`, `end` and `times`, where `end` defaults to the last time."""
+    require_plain(start, "start")
+    require_plain(times, "times")
     start, times = checks.number(start, "start"), checks.vector(times, "times")
     end = float(times.max(initial=start)) if end is None else checks.number(end, "end")
     span = abs(end - start)

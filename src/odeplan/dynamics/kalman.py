@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from odeplan import checks
 from odeplan.checks import Array
 from odeplan.dynamics.accuracy import check_step
+from odeplan.dynamics.doubts import warn_of_early_doses
 from odeplan.dynamics.grid import INPUTS, WHITE, Grid, H, Known, window
 from odeplan.dynamics.inputs import Doses
 from odeplan.dynamics.rollout import slots_at
@@ -182,6 +183,7 @@ def kalman_filter(
     }
     start, end, times = window(start, end, np.concatenate([[], *(each[0] for each in series.values())]))
     grid = Grid.covering(system, Known.parse(system, inputs, doses), start, end, times)
+    warn_of_early_doses(grid)
     prior = [
         checks.vector(each, f"initial[{name!r}]")
         for name, each in checks.named(initial, system.states, "initial").items()

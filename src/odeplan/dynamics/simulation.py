@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from odeplan import checks
 from odeplan.checks import Array, Seed
 from odeplan.dynamics.accuracy import check_step, explain_failure
+from odeplan.dynamics.doubts import warn_of_early_doses
 from odeplan.dynamics.grid import Grid, Known, window
 from odeplan.dynamics.inputs import Doses
 from odeplan.dynamics.rollout import draw_shocks, rollout, slots_at
@@ -36,6 +37,7 @@ def simulate(
     require_system(system)
     start, end, at = window(start, None, times)
     grid = Grid.covering(system, Known.parse(system, inputs, doses), start, end, at)
+    warn_of_early_doses(grid)
     state, theta, many = as_lanes(
         checks.named(initial, system.states, "initial"), checks.named(params, system.params, "params")
     )

@@ -67,6 +67,7 @@ class Step:
         chosen: The values of the `controls`. One that names an input adds to it. One that names a state is a dose,
             which is given where `begins` is 1.
         u: All inputs at the node.
+        middle: The time in the middle of the step, which decides the branch of every switch on the time alone.
         dosed, after: The state after the node's doses, and at the next node.
         quantities: The states and outputs at the node.
         root, residual: For an implicit method, the iteration for its stages and the equations that they solve.
@@ -86,16 +87,17 @@ class Step:
 
         u = [ca.vec(known)[k * inputs : (k + 1) * inputs, :] for k in range(3)]
         u = [each + placed(self.chosen, controls, system.inputs) for each in u]
-        self.u = u[0]
+        self.u, self.middle = u[0], self.t + self.h / 2
         self.dosed = self.x + (dose + self.begins * placed(self.chosen, controls, system.states))
         self.quantities = ca.vertcat(self.x, system._outputs(self.t, self.x, self.u, self.p))
 
         # The noise acts as a force that is constant over the step. Taking its size at the start makes it Itô's.
-        diffusion = system._noise(self.t, self.dosed, self.u, self.p)
+        diffusion = system._noise(self.t, self.dosed, self.u, self.p, within=self.middle)
         force = placed(diffusion * (white * self.shock), system._noisy, system.states)
 
         def slope(stage: int, x: ca.SX) -> ca.SX:
-            return system._dynamics(self.t + STAGES[system.method][stage] * self.h, x, u[stage], self.p) + force
+            t = self.t + STAGES[system.method][stage] * self.h
+            return system._dynamics(t, x, u[stage], self.p, within=self.middle) + force
 
         self.root: Root | None = None
         self.residual = ca.SX(0, 1)

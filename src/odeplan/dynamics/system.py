@@ -7,7 +7,7 @@ from typing import Any
 
 from odeplan import checks
 from odeplan.dynamics.tracing import Traced, trace
-from odeplan.errors import ModelError
+from odeplan.errors import ModelError, warn
 
 Equations = Callable[..., Mapping[str, Any]]
 _RESERVED = ("time", "scenario")
@@ -52,6 +52,12 @@ class System:
         self._outputs = trace(outputs, "outputs", arguments)
         self._noise = trace(noise, "noise", arguments, arrange=self._diffusions)
         self.outputs = self._outputs.names
+        self.traced = self._dynamics, self._outputs, self._noise
+        if not isinstance(dynamics, Traced) and (instants := self._dynamics.switches.instants):
+            warn(
+                f"dynamics() tests whether t equals {instants[0]:g}, which holds for no length of time. "
+                "For an instant addition use od.Doses, and for a window (t >= begin) & (t < end)."
+            )
         _names(self.states + self.outputs + self.inputs, "states, outputs and inputs")
         for name in _RESERVED:
             if name in self.states + self.outputs + self.inputs:
@@ -84,11 +90,11 @@ class System:
     @property
     def _key(self) -> str:
         """Equal for systems that integrate alike on a given grid."""
-        tapes = (self._dynamics.tape, self._outputs.tape, self._noise.tape)
+        tapes = [each.tape for each in self.traced]
         return repr((self.method, [self.states.index(name) for name in self._noisy], [tape.key for tape in tapes]))
 
     def _to_json(self) -> dict[str, Any]:
-        functions = {each.where: each.to_json() for each in (self._dynamics, self._outputs, self._noise)}
+        functions = {each.where: each.to_json() for each in self.traced}
         return {"step": self.step, "method": self.method, **functions}
 
     @classmethod

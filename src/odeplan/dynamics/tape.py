@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.special
+
+from odeplan.checks import Array
 
 UNARY = (
     *("NEG", "SQ", "TWICE", "INV", "NOT", "SIGN", "SQRT", "FABS", "FLOOR", "CEIL"),
@@ -23,7 +26,19 @@ BINARY = (
 _CODES = {name: getattr(ca, f"OP_{name}") for name in UNARY + BINARY}
 _NAMES = {code: name for name, code in _CODES.items()}
 
+# What each operation means, where NumPy has no function of its name. NaN wins in FMIN and FMAX, as in the kernels.
+_NUMPY: dict[str, Callable[..., Any]] = {
+    "NEG": np.negative, "SQ": np.square, "TWICE": lambda a: 2 * a, "INV": np.reciprocal, "NOT": np.logical_not,
+    "ERF": scipy.special.erf, "SUB": np.subtract, "MUL": np.multiply, "DIV": np.divide, "CONSTPOW": np.power,
+    "FMIN": np.minimum, "FMAX": np.maximum, "LT": np.less, "LE": np.less_equal, "EQ": np.equal, "NE": np.not_equal,
+    "AND": np.logical_and, "OR": np.logical_or, "IF_ELSE_ZERO": lambda a, b: np.where(a, b, 0),
+    "REMAINDER": lambda a, b: a - b * np.rint(a / b),
+}  # fmt: skip
+
 Instruction = tuple[Any, ...]
+Revision = Callable[[int, Sequence[ca.SX]], ca.SX]
+Leaf = tuple[int, int]
+"""An element of an argument: the argument's number, and the index in it."""
 
 
 class UnsupportedOperationError(Exception):
@@ -73,9 +88,48 @@ class Tape:
         """All results, stacked, as expressions of the arguments."""
         return self._function(*arguments)
 
-    def numbers(self, *arguments: Any) -> Any:
+    def numbers(self, *arguments: Any) -> Array:
         """All results at numbers. Arguments with several columns give a column of results for each."""
-        return self._function(*map(ca.DM, arguments)).full()
+        arrays = [np.atleast_1d(each) for each in arguments]
+        shape = np.broadcast_shapes(*(each.shape[1:] for each in arrays))
+        return self.evaluate(lambda leaf: arrays[leaf[0]][leaf[1]], shape)
+
+    def evaluate(self, read: Callable[[Leaf], Any], shape: tuple[int, ...]) -> Array:
+        """All results, each of this `shape`, where `read` gives the arguments' elements."""
+        wanted = sum(self.results, ())
+        values = self.values(read, wanted)
+        return np.reshape([np.broadcast_to(values[at], shape) for at in wanted], (len(wanted), *shape))
+
+    def values(self, read: Callable[[Leaf], Any], wanted: Iterable[int]) -> dict[int, Array]:
+        """By position, the numbers of the `wanted` instructions and of those that they need."""
+        values: dict[int, Array] = {}
+        with np.errstate(all="ignore"):
+            for at in self.needed(wanted):
+                name, *rest = self.code[at]
+                if name in _CODES:
+                    value = (_NUMPY.get(name) or getattr(np, name.lower()))(*(values[k] for k in rest))
+                else:
+                    value = read((rest[0], rest[1])) if name == "INPUT" else rest[0]
+                values[at] = np.asarray(value, dtype=float)
+        return values
+
+    def needed(self, wanted: Iterable[int]) -> list[int]:
+        """In order, the positions of the `wanted` instructions and of all that they are computed from."""
+        found, stack = set(), list(wanted)
+        while stack:
+            if (at := stack.pop()) not in found:
+                found.add(at)
+                stack.extend(self.code[at][1:] if self.code[at][0] in _CODES else ())
+        return sorted(found)
+
+    @cached_property
+    def leaves(self) -> list[frozenset[Leaf]]:
+        """For each instruction, the elements of the arguments that it depends on."""
+        found: list[frozenset[Leaf]] = []
+        for name, *rest in self.code:
+            own = [(rest[0], rest[1])] if name == "INPUT" else []
+            found.append(frozenset(own).union(*(found[k] for k in rest if name in _CODES)))
+        return found
 
     @cached_property
     def key(self) -> str:
@@ -95,23 +149,34 @@ class Tape:
 
     def first_undefined(self, names: Sequence[Sequence[str]], values: Sequence[Any]) -> tuple[int, str] | None:
         """The first result that is not finite at `values`, and the innermost expression at fault, in words."""
-        numbers = [float(each) for each in self._replay([ca.SX(ca.DM(value)) for value in values], _apply)]
+        numbers = self.values(lambda leaf: np.ravel(values[leaf[0]])[leaf[1]], sum(self.results, ()))
         symbols = [ca.vertcat(*map(ca.SX.sym, group)) for group in names]
         for index, at in enumerate(sum(self.results, ())):
             if np.isfinite(numbers[at]):
                 continue
             while self.code[at][0] in _CODES and (bad := [k for k in self.code[at][1:] if not np.isfinite(numbers[k])]):
                 at = bad[0]
+            if self.code[at][0] == "CONST" and np.isnan(numbers[at]):
+                return index, "a Steps or Ramps is called before its first time"
             return index, f"{str(self._replay(symbols, _apply)[at])[-200:]} is {numbers[at]}"
         return None
 
     @cached_property
     def _function(self) -> ca.Function:
         arguments = [ca.SX.sym("a", size) for size in self.sizes]
-        values = self._replay(arguments, _apply_with_finite_slope)
-        return ca.Function("f", arguments, [ca.vertcat(ca.SX(0, 1), *(values[at] for at in sum(self.results, ())))])
+        return ca.Function("f", arguments, [self.stacked(self.replay(arguments))])
 
-    def _replay(self, arguments: Sequence[ca.SX], apply: Callable[..., ca.SX]) -> list[ca.SX]:
+    def replay(self, arguments: Sequence[ca.SX], revise: Revision | None = None) -> list[ca.SX]:
+        """Each instruction's expression, which `revise(position, expressions so far)` may replace."""
+        return self._replay(arguments, _apply_with_finite_slope, revise)
+
+    def stacked(self, values: Sequence[ca.SX]) -> ca.SX:
+        """The results among a replay's expressions, as one vector."""
+        return ca.vertcat(ca.SX(0, 1), *(values[at] for at in sum(self.results, ())))
+
+    def _replay(
+        self, arguments: Sequence[ca.SX], apply: Callable[..., ca.SX], revise: Revision | None = None
+    ) -> list[ca.SX]:
         values: list[ca.SX] = []
         for name, *rest in self.code:
             if name == "INPUT":
@@ -120,6 +185,8 @@ class Tape:
                 values.append(ca.SX(rest[0]))
             else:
                 values.append(apply(name, *(values[at] for at in rest)))
+                if revise:
+                    values[-1] = revise(len(values) - 1, values)
         return values
 
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from odeplan.dynamics.switches import TIME, Switches
+from odeplan.dynamics.symbols import UNKNOWN, SymbolAsNumberError, strict
 from odeplan.dynamics.tape import Tape, UnsupportedOperationError
 from odeplan.errors import ModelError, OdeplanError, suggest
 
@@ -43,9 +46,32 @@ class Traced:
     names: tuple[str, ...]
     tape: Tape
 
-    def __call__(self, t: ca.SX, *vectors: ca.SX) -> ca.SX:
-        """The results as one vector."""
-        return self.tape(t, *vectors)
+    def __call__(self, t: ca.SX, *vectors: ca.SX, within: ca.SX | None = None) -> ca.SX:
+        """The results as one vector. Switches on the time alone take the branch that holds at `within`, if given."""
+        return self.switches(t, t if within is None else within, *vectors)
+
+    @cached_property
+    def switches(self) -> Switches:
+        return Switches(self.tape, self.where)
+
+    def jumps_moved_by(
+        self, unknown: Mapping[str, Collection[str]], start: float, end: float, *, clocks: bool = False
+    ) -> list[str]:
+        """The names that decide at what `t` a result jumps, among those listed as `unknown` under each letter.
+
+        With `clocks`, a state that passes a threshold counts as well, since any state may serve as a clock.
+        """
+        names = {
+            (number, index): (letter, name)
+            for number, (letter, group) in enumerate(self.arguments.items(), start=1)
+            for index, name in enumerate(group)
+        }
+        leaves = {leaf for leaf, (letter, name) in names.items() if name in unknown.get(letter, ())}
+        found = self.switches.jumps_moved_by(leaves, {TIME}, start, end)
+        if clocks:
+            states = {leaf for leaf, (letter, _) in names.items() if letter == "x"}
+            found |= self.switches.jumps_moved_by(leaves - states, states, start, end)
+        return [names[leaf][1] for leaf in sorted(found)]
 
     def explain(self, t: float, *vectors: Any) -> str | None:
         """In words, the expression that is not finite at these numbers, if there is one."""
@@ -93,37 +119,64 @@ def trace(
     elif not isinstance(returned, Mapping) or not all(isinstance(name, str) for name in returned):
         raise ModelError(f"{where}() returned {type(returned).__name__}. Return a dict of expressions by name.")
     results = {name: _expression(value, where, name) for name, value in arrange(returned).items()}
+    return Traced(where, arguments, tuple(results), _record([t, *vectors], ca.vertcat(*results.values()), where))
+
+
+def _record(arguments: list[ca.SX], results: ca.SX, where: str) -> Tape:
     try:
-        tape = Tape.record([t, *vectors], [ca.vertcat(*results.values())])
+        tape = Tape.record([*arguments, UNKNOWN], [results])
     except (UnsupportedOperationError, RuntimeError) as error:
         raise ModelError(
             f"{where}() uses a symbol of its own or a CasADi operation that cannot be compiled. "
-            "Build it from its arguments, with arithmetic and elementary functions."
+            "Build it from its arguments, with arithmetic and elementary functions. For a table, use np.interp, or "
+            "call od.Steps or od.Ramps on the symbol."
         ) from error
     if any(name == "CONST" and math.isnan(rest[0]) for name, *rest in tape.code):
-        raise ModelError(
-            f"{where}() contains NaN. The math module and float() turn a symbol into NaN: "
-            "use NumPy's functions (np.exp, not math.exp), and check the constants."
-        )
-    return Traced(where, arguments, tuple(results), tape)
+        raise ModelError(f"{where}() contains NaN. Check its constants, and use NumPy's functions on symbols.")
+    code = tuple(("CONST", math.nan) if each == ("INPUT", len(arguments), 0) else each for each in tape.code)
+    return Tape(tape.sizes[:-1], code, tape.results)
+
+
+# By a phrase of the original error, what the function did and what to do instead.
+_REMEDIES = {
+    "truth value": (
+        "branches on a symbol with a Python `if`, `and`, `or`, min() or max(), but is called only once, on symbols. "
+        "Use np.where(condition, a, b), np.minimum or np.maximum. Join conditions with & and | (np.logical_and, "
+        "np.logical_or): (t > 1) & (t < 2), not 1 < t < 2."
+    ),
+    SymbolAsNumberError.__name__: (
+        "turns a symbol into a number, as the math module, float(), int(), SciPy and arrays of floats do, but is "
+        "called only once, on symbols. Use NumPy's functions (np.exp, not math.exp), and a list or dtype=object to "
+        "collect symbols. For a table, use np.interp, or call od.Steps or od.Ramps on the symbol."
+    ),
+    "'SX' object is not callable": (
+        "calls a symbol, but states, inputs and parameters have only their present value. For a delayed input, call "
+        "od.Steps on t - delay. For a delayed state, pass it through a chain of further states."
+    ),
+}
+_TABLES = ("searchsorted", "piecewise", "indices", "as an integer")
 
 
 def _call(function: Callable[..., Any], where: str, signature: str, *symbols: Any) -> Any:
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), strict():
             warnings.filterwarnings("ignore", message=r"\s*casadi: a numpy function")
             return function(*symbols)
     except OdeplanError:
         raise
     except Exception as error:
-        if "truth value" in str(error):
-            raise ModelError(
-                f"{where}() branches on a symbol with a Python `if`, `and`, `or`, min() or max(), but is called only "
-                "once, on symbols. Use np.where(condition, a, b), np.minimum or np.maximum."
-            ) from error
+        cause = f"{type(error).__name__}: {error}"
+        for phrase, remedy in _REMEDIES.items():
+            if phrase in cause:
+                raise ModelError(f"{where}() {remedy}") from error
+        hint = ""
+        if any(phrase in cause for phrase in _TABLES):
+            hint = " For a table, use np.where or np.interp, or call od.Steps or od.Ramps on the symbol."
+        elif "Tensor" in cause or "tensor" in cause:
+            hint = " Declare a PyMC variable as a parameter, and use np.exp, not pm.math.exp."
         raise ModelError(
-            f"{where}() failed on symbols: {type(error).__name__}: {error}. "
-            f"It must take {signature} and use arithmetic and NumPy or CasADi functions."
+            f"{where}() failed on symbols: {cause}. "
+            f"It must take {signature} and use arithmetic and NumPy or CasADi functions.{hint}"
         ) from error
 
 
@@ -134,8 +187,10 @@ def _expression(value: Any, where: str, name: str) -> ca.SX:
     try:
         expression = ca.SX(float(value) if isinstance(value, np.generic) else value)
     except (NotImplementedError, RuntimeError, TypeError, ValueError):
+        hint = " Call a signal on t, or declare it as an input." if callable(value) else ""
+        hint = " Declare a PyMC variable as a parameter." if hasattr(value, "owner") else hint
         raise ModelError(
-            f"{where}() returned {type(value).__name__}{label}. Return one number or expression."
+            f"{where}() returned {type(value).__name__}{label}. Return one number or expression.{hint}"
         ) from None
     if expression.numel() != 1:
         raise ModelError(f"{where}() returned {expression.numel()} values{label}. Return one, or name each apart.")

@@ -15,6 +15,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from odeplan.checks import Array
+from odeplan.dynamics.doubts import warn_of_blind_gradient
 from odeplan.dynamics.grid import Grid
 from odeplan.dynamics.rollout import adjoint_scan, rollout
 
@@ -26,6 +27,7 @@ class Window:
     name: str
     grid: Grid
     slots: Array
+    unknown: tuple[str, ...] = ()  # the parameters that are inferred
 
     @cached_property
     def nodes(self) -> Array:
@@ -75,6 +77,9 @@ class Rollout(_WindowOp):
         outputs[0][0] = self.window.solve(*(each[..., None] for each in inputs))[..., 0]
 
     def pullback(self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]) -> list[Variable]:
+        grid = self.window.grid
+        unknown = {"p": self.window.unknown, "x": grid.system.states}
+        warn_of_blind_gradient(grid.system.traced, unknown, grid.nodes[0], grid.nodes[-1], "Use od.sample, or write")
         return RolloutGradient(self.window)(*inputs, pt.cast(cotangents[0], "float64"))
 
     if not hasattr(Op, "pullback"):  # its name in PyTensor 2

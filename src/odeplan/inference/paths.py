@@ -11,6 +11,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
 from odeplan import checks, layout
+from odeplan.dynamics.doubts import warn_of_early_doses
 from odeplan.dynamics.grid import Grid, Known, window
 from odeplan.dynamics.inputs import Doses
 from odeplan.dynamics.rollout import slots_at
@@ -54,13 +55,14 @@ def trajectory(
         raise ModelError(f"The model already has a trajectory named {name!r}. Give this one its own, with name=.")
     start, end, at = window(start, end, times)
     grid = Grid.covering(system, Known.parse(system, inputs, doses), start, end, at)
-    first = _stack(checks.named(initial, system.states, "initial"), "initial")
-    theta = _stack(checks.named(params, system.params, "params"), "params")
+    initial, params = checks.named(initial, system.states, "initial"), checks.named(params, system.params, "params")
+    first, theta = _stack(initial, "initial"), _stack(params, "params")
+    warn_of_early_doses(grid, _unknown(initial, model))
 
     shape = len(grid.nodes), len(system._noisy)
     shocks = pm.Normal(names.shocks, shape=shape) if system._noisy else pt.constant(np.zeros(shape))
     slots, order = slots_at(grid.index(np.append(at, end)), len(grid.nodes))
-    path = Rollout(Window(model.name_for(name), grid, slots))(first, theta, shocks)
+    path = Rollout(Window(model.name_for(name), grid, slots, _unknown(params, model)))(first, theta, shocks)
 
     axes = layout.Names(model.name_for(name))
     model.add_coords({axes.end_axis: [end], axes.state_axis: system.states})
@@ -83,6 +85,14 @@ def rollouts_in(graphs: Iterable[Variable]) -> dict[str, Apply]:
     """The trajectories that `graphs` depend on, by name."""
     nodes = (each.owner for each in ancestors(list(graphs)) if each.owner and isinstance(each.owner.op, Rollout))
     return dict(sorted({node.op.window.name: node for node in nodes}.items()))
+
+
+def _unknown(values: Mapping[str, Any], model: pm.Model) -> tuple[str, ...]:
+    """The names whose values depend on a free variable."""
+    free = set(model.root.free_RVs)
+    return tuple(
+        name for name, each in values.items() if isinstance(each, Variable) and not free.isdisjoint(ancestors([each]))
+    )
 
 
 def _stack(values: Mapping[str, Any], what: str) -> Variable:

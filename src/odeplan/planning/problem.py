@@ -12,15 +12,17 @@ from numpy.typing import ArrayLike
 from odeplan import checks
 from odeplan.checks import Array
 from odeplan.dynamics import rounding
+from odeplan.dynamics.doubts import warn_of_blind_gradient
 from odeplan.dynamics.grid import Known, require_room
 from odeplan.dynamics.inputs import Constant, Doses, Signal, as_limit
 from odeplan.dynamics.system import Equations, System, require_system
 from odeplan.dynamics.tracing import Traced, trace
-from odeplan.errors import ModelError
+from odeplan.errors import ModelError, warn
 
 Limits = tuple[Signal | None, Signal | None]
 
 _SHORTEST_INTERVAL = 1e-6  # of the horizon: a dose this near to a control node is given there
+_BESIDE = 1e-7  # of a step
 _TRUTH_VALUES = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
 
 
@@ -103,6 +105,29 @@ class Problem:
         self._rate_limits = _each(rate_limits, [*self._controls], "rate_limits", _rates)
         self._rate_costs = _each(rate_costs, [*self._controls], "rate_costs", checks.positive)
         self._previous = _each(previous, [*self._controls], "previous", checks.number)
+        chosen = {"u": list(self._controls)}
+        warn_of_blind_gradient(
+            [*system.traced, self._running_cost, self._constraints], chosen, 0, self.horizon, "Write"
+        )
+        if moving := self._constraints.jumps_moved_by({"p": system.params}, 0, self.horizon):
+            warn(
+                f"constraints() jumps at a time that depends on {moving[0]!r}. That time gets no node, so the "
+                "constraint may be broken beside it unseen. Use a fixed time that is safe for all scenarios."
+            )
+
+    def switch_times(self, start: float) -> Array:
+        """The times that a grid from `start` needs as nodes, because a cost or a constraint switches there.
+
+        A path cannot jump with a constraint, so the branches on both sides must hold: each gets a node of its own.
+        """
+        end, step = start + self.horizon, self.system.step
+        for each in (self._terminal_cost, self._terminal_constraints):
+            each.switches.times(end, end, step)  # which refuses a signal that has no value there
+        judged = [self._constraints, *(each for each in self.system.traced if each.where == "outputs")]
+        times = np.concatenate([each.switches.times(start, end, step, kinks=False) for each in judged])
+        gap = np.maximum(_BESIDE * min(step, self.horizon), 16 * rounding.slack(times, self.horizon))
+        others = [each.switches.times(start, end, step) for each in (self._running_cost, self._constraints)]
+        return np.concatenate([*others, times - gap, times + gap])
 
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that make this problem again."""

@@ -64,7 +64,7 @@ class Stage:
         self.row = ca.vertcat(step.row, *flags, offsets, self.allowance, self.hinge)
 
         u = ca.vertcat(step.u, *(step.chosen[controls.index(name)] for name in problem._dosed))
-        self.running = problem._running_cost(step.t, step.quantities, u, step.p)
+        self.running = problem._running_cost(step.t, step.quantities, u, step.p, within=step.middle)
         self.terminal = problem._terminal_cost(step.t, step.quantities, step.p)
         self.cost = ca.if_else(self.last, self.terminal, step.h * self.running)
         general = {

@@ -51,7 +51,7 @@ class Transcription:
     @classmethod
     def of(cls, problem: Problem, time: float, scales: Array | None = None) -> Transcription:
         """The layout from `time` on. Without `scales`, `scaled_for` must follow."""
-        edges, marks = time + problem.grid, []
+        edges, marks = time + problem.grid, [problem.switch_times(time)]
         for what, pairs in (("controls", problem._controls), ("bounds", problem._bounds)):
             for name, pair in pairs.items():
                 for limit in filter(None, pair):

@@ -86,7 +86,7 @@ def _common_time(logs: list[Log]) -> Log:
             seen = np.unique(np.concatenate([[], *(column.times for each in converted for column in each.columns)]))
             log.columns = [replace(each, times=rounding.snapped(each.times * old / new, seen)) for each in log.columns]
             converted.append(log)
-            log.first = float(np.round(log.first * old / new, 9))
+            log.first = log.first * old / new
             merged.note(f"Times in {log.time_unit} are converted to {unit}.")
     merged.first = min(log.first for log in logs)
     return merged
