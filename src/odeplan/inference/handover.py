@@ -27,19 +27,17 @@ REWRITES = RewriteDatabaseQuery(include=["fast_run"], exclude=["cxx_only", "fusi
 """PyMC's rewrites, less those that only serve compiled code."""
 
 _IMPOSSIBLE_PARAMETERS = "local_check_parameter_to_ninf_switch"  # PyMC's rewrite that gives them no density
+_AS_WRITTEN = Mode(VMLinker(use_cloop=False, c_thunks=False), None)
+_REWRITTEN = Mode(VMLinker(use_cloop=False, c_thunks=False), REWRITES.including(_IMPOSSIBLE_PARAMETERS))
 
 
 class ShapeChangedError(Exception):
     """A node's result has another shape than at the example, so the shapes that followed from it are void."""
 
 
-def _mode(rewrites: RewriteDatabaseQuery | None) -> Mode:
-    return Mode(VMLinker(use_cloop=False, c_thunks=False), rewrites)
-
-
 def interpreting() -> Any:
     """A context in which an op with a graph of its own, such as `Scan`, rewrites and interprets that graph."""
-    return pytensor.config.change_flags(cxx="", mode=_mode(REWRITES.including(_IMPOSSIBLE_PARAMETERS)))
+    return pytensor.config.change_flags(cxx="", mode=_REWRITTEN, on_shape_error="raise")
 
 
 def perform(node: Apply, *inputs: Any) -> list[Any]:
@@ -138,7 +136,7 @@ class GraphFunction:
             if not self.compiled:
                 try:
                     with interpreting():
-                        return self._run(inputs, pytensor.config.mode if self.rewrite else _mode(None))
+                        return self._run(inputs, _REWRITTEN if self.rewrite else _AS_WRITTEN)
                 except Exception as error:
                     # Some ops have no Python form, and some raise in it where their compiled form gives NaN.
                     lacking = isinstance(error, NotImplementedError | MethodNotDefined | MissingGXX)

@@ -12,9 +12,15 @@ from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expres
 from pymc.pytensorf import collect_default_updates, reseed_rngs
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
 from odeplan.checks import Array
 from odeplan.errors import ModelError, suggest
+from odeplan.inference.program import Program
+from odeplan.inference.stability import is_plain
+from odeplan.inference.terms import COMMON
 
 _INTERPRETED = Mode(linker="py", optimizer=None)  # a few hundred draws are not worth a compiler
 _samplers: WeakKeyDictionary[pm.Model, dict[tuple[str, ...], Any]] = WeakKeyDictionary()
@@ -38,7 +44,7 @@ def draw_prior(model: pm.Model, variables: Sequence[Variable], size: int, rng: n
                 rv if t is None else t.forward(rv, *rv.owner.inputs)
                 for rv, t in zip(variables, transforms, strict=True)
             ]
-        known[key] = _Sampler(graphs)
+        known[key] = _Sampler(graphs) if improper or not _are_simple(variables, graphs) else _Simple(variables, graphs)
     return known[key](size, rng)
 
 
@@ -66,6 +72,36 @@ def _initial_points(
         return_transformed=True,
     )
     return [graphs[model.free_RVs.index(rv)] for rv in variables]
+
+
+def _are_simple(variables: Sequence[Variable], graphs: Sequence[Variable]) -> bool:
+    """Whether each is an array of independent numbers whose distribution depends on no other unknown."""
+    nodes = [rv.owner for rv in variables]
+    if not all(type(node.op) in COMMON and isinstance(node.op, RandomVariable) for node in nodes):
+        return False
+    roots = graph_inputs([each for node in nodes for each in node.inputs[1:]])
+    return not any(isinstance(each.type, RandomType) for each in roots) and is_plain(variables, graphs)
+
+
+class _Simple:
+    """Makes all draws of a variable in one call, where `_Sampler` would take a tenth of a short run."""
+
+    def __init__(self, variables: Sequence[Variable], graphs: list[Variable]) -> None:
+        self.variables, self.graphs = variables, graphs
+        self.generators = list(collect_default_updates(outputs=graphs))
+
+    def __call__(self, size: int, rng: np.random.Generator) -> list[Array]:
+        reseed_rngs(self.generators, int(rng.integers(2**63)))
+        given = iter(Program({}, [each for rv in self.variables for each in rv.owner.inputs[1:]])())
+        draws = {}
+        for rv in self.variables:
+            shape, *parameters = (None if (each := next(given)) is None else each[..., 0] for _ in rv.owner.inputs[1:])
+            shape = np.broadcast_shapes(*(np.shape(each) for each in parameters)) if shape is None else shape
+            with np.errstate(all="ignore"):
+                drawn = rv.owner.op.rng_fn(rv.owner.inputs[0].get_value(borrow=True), *parameters, (size, *shape))
+            draws[rv] = np.moveaxis(np.asarray(drawn, dtype=rv.dtype), 0, -1)
+        program = Program({rv: each[..., 0] for rv, each in draws.items()}, self.graphs)
+        return [np.moveaxis(each, -1, 0) for each in program(*draws.values())]
 
 
 class _Sampler:

@@ -17,7 +17,7 @@ from pytensor.tensor.random.type import random_generator_type
 from odeplan.inference.stability import mark_stable
 
 # The formulas of these, and of these transforms, are the same whatever their parameters are.
-_COMMON = tuple(
+COMMON = tuple(
     type(each.rv_op) for each in (pm.Normal, pm.LogNormal, pm.HalfNormal, pm.StudentT, pm.Exponential, pm.Gamma)
 )
 _TRANSFORMS = (None, transforms.log)
@@ -46,7 +46,7 @@ def log_cdf(rv: Variable, value: Variable) -> Variable:
 
 
 def _is_common(variable: Variable) -> bool:
-    return variable.owner is not None and type(variable.owner.op) in _COMMON
+    return variable.owner is not None and type(variable.owner.op) in COMMON
 
 
 def _parameters(rv: Variable) -> list[Variable]:
