@@ -126,30 +126,38 @@ class _Tracer:
             return self.visit(producer.sources[which], index - starts[which])
         assert producer is not None
         node, operands = producer
+        shape = self.program.shape(register)
+
+        def each_of(*registers: int) -> list[int]:
+            return [self.visit_broadcast(each, shape, elements) for each in registers]
+
+        # PyMC checks a distribution's parameters at all times at once, by an op or, once rewritten, by a switch.
         if isinstance(node.op, CheckAndRaise):
-            shape, value = self.program.shape(register), self.visit(operands[0], elements)
-            conditions = [
-                self.visit_broadcast(each, shape, elements)
-                for condition in operands[1:]
-                for each in self._conditions(condition, shape)
-            ]
-            return self._emit(node, [value, *conditions]) if conditions else value
+            conditions = [each for condition in operands[1:] for each in self._conditions(condition, shape)]
+            return self._emit(node, each_of(operands[0], *conditions)) if conditions else each_of(operands[0])[0]
+        if kind_of(node) == "Switch" and self._is_impossible(operands[2]):
+            value, otherwise = each_of(*operands[1:])
+            for condition in each_of(*self._conditions(operands[0], shape)):
+                value = self._emit(node, [condition, value, otherwise])
+            return value
         if not isinstance(node.op, Elemwise) or len(node.outputs) > 1:
             raise _entangled(self.name)
-        return self._emit(
-            node, [self.visit_broadcast(each, self.program.shape(register), elements) for each in operands]
-        )
+        return self._emit(node, each_of(*operands))
+
+    def _is_impossible(self, register: int) -> bool:
+        return register not in self.program.producers and bool(np.all(self.program.examples[register] == -np.inf))
 
     def _conditions(self, register: int, shape: tuple[int, ...]) -> list[int]:
-        """A condition on all times at once, as PyMC checks parameters, taken apart into conditions on each."""
-        producer = self.program.producers.get(register)
-        if register not in self.program.producers and self.program.examples[register].all():
+        """A condition on all times at once, taken apart into conditions that broadcast to `shape`."""
+        producer, examples = self.program.producers.get(register), self.program.examples
+        if register not in self.program.producers and examples[register].all():
             return []
         if register in self.dependent and producer is not None:
             if isinstance(producer, Selection):
-                if all(not self.program.shape(each) for each in producer.sources):
+                whole = np.array_equal(producer.index.ravel(), np.arange(len(producer.sources)))
+                if whole and all(examples[each].size == 1 for each in producer.sources):
                     return [each for source in producer.sources for each in self._conditions(source, shape)]
-            elif kind_of(producer[0]) in ("All", "AND") and not self.program.shape(register):
+            elif examples[register].size == 1 and kind_of(producer[0]) in ("All", "AND", "ScalarFromTensor"):
                 return [each for operand in producer[1] for each in self._conditions(operand, shape)]
         own = self.program.shape(register)
         if len(own) > len(shape) or any(n not in (1, m) for n, m in zip(own[::-1], shape[::-1], strict=False)):

@@ -142,7 +142,8 @@ class Density:
         """Make the program whose outputs `_run` returns under the names of `groups`."""
         inputs = {self.model.rvs_to_values[rv]: self.fixed[self.model.rvs_to_values[rv].name] for rv in self._free()}
         try:
-            self.program = Program(inputs, [each for group in groups.values() for each in group], fast=self.fast)
+            outputs = [each for group in groups.values() for each in group]
+            self.program = Program(inputs, outputs, terms={*groups["prior"], *self._formulas}, fast=self.fast)
         except (ValueError, IndexError, AssertionError) as error:
             raise ModelError(
                 f"The model's shapes do not fit together ({error}). Give each observed variable one value for each "

@@ -4,7 +4,7 @@ Arrays have their lanes on a last axis, as in `operations`. No compiler is start
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,10 @@ import numpy as np
 import pytensor
 from pymc.logprob.utils import ParameterValueError
 from pytensor.compile.mode import Mode, get_default_mode
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.link.c.exceptions import MissingGXX
 from pytensor.link.vm import VMLinker
@@ -23,12 +24,14 @@ from pytensor.scalar.basic import ScalarType
 from odeplan.checks import Array
 from odeplan.errors import ModelError
 
-REWRITES = RewriteDatabaseQuery(include=["fast_run"], exclude=["cxx_only", "fusion", "inplace", "BlasOpt"])
+_IMPOSSIBLE_PARAMETERS = "local_check_parameter_to_ninf_switch"  # PyMC's rewrite that gives them no density
+
+REWRITES = RewriteDatabaseQuery(
+    ["fast_run", _IMPOSSIBLE_PARAMETERS], exclude=["cxx_only", "fusion", "inplace", "BlasOpt"]
+)
 """PyMC's rewrites, less those that only serve compiled code."""
 
-_IMPOSSIBLE_PARAMETERS = "local_check_parameter_to_ninf_switch"  # PyMC's rewrite that gives them no density
-_AS_WRITTEN = Mode(VMLinker(use_cloop=False, c_thunks=False), None)
-_REWRITTEN = Mode(VMLinker(use_cloop=False, c_thunks=False), REWRITES.including(_IMPOSSIBLE_PARAMETERS))
+_REWRITTEN = Mode(VMLinker(use_cloop=False, c_thunks=False), REWRITES)
 
 
 class ShapeChangedError(Exception):
@@ -103,11 +106,33 @@ class NodeFunction:
         return [storage[each][0] for each in self.node.outputs]
 
 
-class GraphFunction:
-    """A whole graph as a PyTensor function, lane by lane. With `rewrite`, it is rewritten as PyMC would do it."""
+def as_written(inputs: Mapping[Variable, Array], outputs: Sequence[Variable]) -> list[list[Array] | None]:
+    """As `GraphFunction.each_lane`, by each op's `perform` and with no rewrites, which takes no time to set up."""
+    nodes = list(toposort(outputs))
+    found: list[list[Array] | None] = []
+    data = {
+        each: each.data if isinstance(each, Constant) else each.get_value()
+        for each in graph_inputs(outputs)
+        if each not in inputs
+    }
+    with interpreting(), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        for index in range(_lanes(list(inputs.values()))):
+            values = data | {variable: _lane(variable, value, index) for variable, value in inputs.items()}
+            try:
+                for node in nodes:
+                    values.update(zip(node.outputs, perform(node, *map(values.get, node.inputs)), strict=True))
+                found.append([np.asarray(values[each]) for each in outputs])
+            except (AssertionError, ParameterValueError):
+                found.append(None)
+    return found
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable], *, rewrite: bool = True) -> None:
-        self.inputs, self.outputs, self.rewrite = list(inputs), list(outputs), rewrite
+
+class GraphFunction:
+    """A whole graph as a PyTensor function, rewritten as PyMC would do it, lane by lane."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
         if inner := {each: each.type() for each in inputs if each.owner}:
             self.inputs, self.outputs = [inner.get(each, each) for each in inputs], clone_replace(self.outputs, inner)
         self.function: Any = None
@@ -136,11 +161,11 @@ class GraphFunction:
             if not self.compiled:
                 try:
                     with interpreting():
-                        return self._run(inputs, _REWRITTEN if self.rewrite else _AS_WRITTEN)
+                        return self._run(inputs, _REWRITTEN)
                 except Exception as error:
                     # Some ops have no Python form, and some raise in it where their compiled form gives NaN.
                     lacking = isinstance(error, NotImplementedError | MethodNotDefined | MissingGXX)
-                    if not self.rewrite or not (lacking or self.has_worked):
+                    if not (lacking or self.has_worked):
                         raise
                     self.function, self.compiled = None, True
             return self._run(inputs, get_default_mode().including(_IMPOSSIBLE_PARAMETERS))

@@ -28,7 +28,7 @@ ELEMENTWISE: dict[str, Operation] = {
     "Pow": np.power,
     "Neg": np.negative,
     "Abs": np.abs,
-    "Sqr": np.square,
+    "Sqr": lambda a: a * a,
     "Sqrt": np.sqrt,
     "Reciprocal": np.reciprocal,
     "Exp": np.exp,
@@ -92,11 +92,12 @@ def elementwise(node: Apply, *, fast: bool = True) -> Operation:
     if not fast or kind not in ELEMENTWISE or any(each.startswith("complex") for each in given):
         return partial(handover.elementwise, node)
     function = _square if kind == "Pow" and _is_two(node.inputs[1]) else ELEMENTWISE[kind]
-    operands = given[1:] if kind == "Switch" else given
+    operands = given[1:] if kind in ("Switch", "Second") else given
     if set(operands) == {dtype} or (dtype == "float64" and dtype in operands[:2] and function is not _square):
-        return function if kind != "Second" or given[1] == dtype else partial(_typed, function, None, dtype)
+        return function
     # NumPy would take the logarithm of a small integer in half precision, and let a sum of them overflow.
-    return partial(_typed, function, float if np.dtype(dtype).kind == "f" else None, dtype)
+    working = float if np.dtype(dtype).kind == "f" else dtype if kind in ("Add", "Mul") else None
+    return partial(_typed, function, working, dtype)
 
 
 def operation(node: Apply, *, fast: bool = True) -> Operation:

@@ -9,7 +9,7 @@ its fast path (`operations`), or else goes to PyTensor lane by lane. Where a nod
 """
 
 import contextlib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -40,7 +40,8 @@ class Selection:
 class Program:
     """A function from `inputs` (each with an example value) to `outputs`. Arrays have their lanes on a last axis.
 
-    Each value lives in a numbered register. Equal subgraphs share one, and constants are computed once.
+    Each value lives in a numbered register. Equal subgraphs share one, and constants are computed once. `terms`
+    are those outputs that make up a log density.
 
     Attributes:
         register: Each variable's register.
@@ -51,12 +52,19 @@ class Program:
         opaque: Whether the graph could not be taken node by node, so that `producers` says nothing of it.
     """
 
-    def __init__(self, inputs: Mapping[Variable, Any], outputs: Sequence[Variable], *, fast: bool = True) -> None:
+    def __init__(
+        self,
+        inputs: Mapping[Variable, Any],
+        outputs: Sequence[Variable],
+        *,
+        terms: Collection[Variable] = (),
+        fast: bool = True,
+    ) -> None:
         _require_determined(list(inputs), outputs)
         self.fast, self.opaque = fast, False
         self._inputs, graphs = list(inputs), list(outputs)
         if not (fast and is_plain(self._inputs, graphs)):
-            self._inputs, graphs = stabilised(self._inputs, graphs)
+            self._inputs, graphs = stabilised(self._inputs, graphs, terms)
         self._begin(inputs.values())
         try:
             with np.errstate(all="ignore"):

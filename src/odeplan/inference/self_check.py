@@ -6,6 +6,7 @@ zero cuts the posterior off and leaves every draw looking right. Where the two d
 paths and the run is repeated.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TypeVar
@@ -16,7 +17,7 @@ from pytensor.graph.basic import Variable
 from odeplan.checks import Array
 from odeplan.errors import OdeplanError, warn
 from odeplan.inference.density import Audit, Density
-from odeplan.inference.handover import GraphFunction
+from odeplan.inference.handover import GraphFunction, as_written
 
 Result = TypeVar("Result")
 
@@ -66,43 +67,39 @@ class SelfCheck:
         points = np.vstack([chosen, density.starts, _telling(density.impossible, draws)])
         if not len(points):
             return True
-        own = density.audit(points)
+        own, inputs = density.audit(points), density.inputs(points)
         # As written, PyMC's graph is quick to set up. But it may share a zero that its rewrites would have avoided.
-        if all(np.isfinite(_total(terms)) or failed for terms, _, failed in own):
-            try:
-                if self._matches(self._as_written, points, own, len(chosen)):
+        if all(np.isfinite(_total(each.terms)) or each.failed for each in own):
+            with contextlib.suppress(Exception):  # some ops can only run once they are rewritten
+                theirs = as_written(
+                    dict(zip(density.model.value_vars, inputs, strict=True)), self._terms + density.kept
+                )
+                if _match(own, theirs, len(chosen)):
                     return True
-            except Exception:  # some ops can only run once they are rewritten
-                pass
-        return self._matches(self._rewritten, points, own, len(chosen))
+        terms, kept = (function.each_lane(*inputs) for function in self._rewritten)
+        return _match(
+            own, [None if a is None or b is None else a + b for a, b in zip(terms, kept, strict=True)], len(chosen)
+        )
 
     @cached_property
-    def _graphs(self) -> list[Variable]:
-        density = self.density
-        terms = density.model.logp(density.variables, sum=False) if self.derive else density.formulas()
-        return [*terms, *density.kept]
+    def _terms(self) -> list[Variable]:
+        return self.density.model.logp(self.density.variables, sum=False) if self.derive else self.density.formulas()
 
     @cached_property
-    def _as_written(self) -> GraphFunction:
-        return GraphFunction(self.density.model.value_vars, self._graphs, rewrite=False)
+    def _rewritten(self) -> list[GraphFunction]:
+        return [GraphFunction(self.density.model.value_vars, each) for each in (self._terms, self.density.kept)]
 
-    @cached_property
-    def _rewritten(self) -> GraphFunction:
-        return GraphFunction(self.density.model.value_vars, self._graphs)
 
-    def _matches(self, function: GraphFunction, points: Array, own: Sequence[Audit], draws: int) -> bool:
-        floor = max((_total(terms) for terms, _, _ in own[:draws]), default=-np.inf) - _WEIGHTLESS
-        for lane, found in enumerate(function.each_lane(*self.density.inputs(points))):
-            terms, kept, _ = own[lane]
-            theirs = [np.array(-np.inf)] if found is None else found[: len(terms)]
-            if lane >= draws and max(_total(terms), _total(theirs)) <= floor:
-                continue
-            if found is None:
-                if _total(terms) > -np.inf:
-                    return False
-            elif not (all(map(_same_density, terms, theirs)) and all(map(_same_values, kept, found[len(terms) :]))):
-                return False
-        return True
+def _match(own: Sequence[Audit], theirs: Sequence[list[Array] | None], draws: int) -> bool:
+    """Whether all points agree, other than those without weight on both sides. The first few are `draws`."""
+    floor = max((_total(each.terms) for each in own[:draws]), default=-np.inf) - _WEIGHTLESS
+    for lane, ((terms, kept, _), found) in enumerate(zip(own, theirs, strict=True)):
+        totals = _total(terms), -np.inf if found is None else _total(found[: len(terms)])
+        if (found is None and max(totals) == -np.inf) or (lane >= draws and max(totals) <= floor):
+            continue
+        if found is None or not all([*map(_same_density, terms, found), *map(_same_values, kept, found[len(terms) :])]):
+            return False
+    return True
 
 
 def _telling(impossible: Sequence[Array], draws: Array) -> Array:

@@ -4,10 +4,10 @@ As written, `log(1 - sigmoid(x))` is minus infinity from x = 37 on. PyMC never r
 `-softplus(x)`. Rewriting takes a fifth as long as sampling a small model, so plain arithmetic is left as it is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from pytensor.compile.mode import optdb
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs, toposort
@@ -51,12 +51,21 @@ def is_plain(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> bool:
     return True
 
 
-def stabilised(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[list[Variable], list[Variable]]:
-    """A rewritten copy of the graph: its inputs and its outputs."""
-    blanks = [each.type() for each in inputs]
-    copies = clone_replace(list(outputs), dict(zip(inputs, blanks, strict=True)))
-    roots = [each for each in graph_inputs(copies) if not hasattr(each, "data")]
-    graph = FunctionGraph(roots, copies, clone=True, copy_inputs=False)
-    with interpreting():
-        optdb.query(REWRITES, position_cutoff=_LAST_REWRITE).rewrite(graph)
-    return blanks, list(graph.outputs)
+def stabilised(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], terms: Collection[Variable] = ()
+) -> tuple[list[Variable], list[Variable]]:
+    """A rewritten copy of the graph: its inputs and its outputs.
+
+    Those outputs that are a density's `terms` are rewritten by themselves, as in PyMC, since some rewrites leave a
+    value alone if anything else uses it.
+    """
+    blanks, found = [each.type() for each in inputs], {}
+    for group in ([each for each in outputs if each in terms], [each for each in outputs if each not in terms]):
+        if group:
+            copies = clone_replace(group, dict(zip(inputs, blanks, strict=True)))
+            roots = [each for each in graph_inputs(copies) if not isinstance(each, Constant)]
+            graph = FunctionGraph(roots, copies, clone=False)
+            with interpreting():
+                optdb.query(REWRITES, position_cutoff=_LAST_REWRITE).rewrite(graph)
+            found.update(zip(group, graph.outputs, strict=True))
+    return blanks, [found[each] for each in outputs]

@@ -14,6 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import random_generator_type
 
+from odeplan.inference.operations import kind_of
 from odeplan.inference.stability import mark_stable
 
 # The formulas of these, and of these transforms, are the same whatever their parameters are.
@@ -63,10 +64,22 @@ def _filled(formula: Callable[..., Variable], rv: Variable, given: list[Variable
     blanks, nodes, result = _template(formula, rv.owner.op, kinds)
     copies = dict(zip(blanks, given, strict=True))
     for node in nodes:  # the template's types fit any lengths, so they need not be inferred again
+        if kind_of(node) == "Log" and (exponent := _exponent(copies.get(node.inputs[0], node.inputs[0]))) is not None:
+            copies[node.outputs[0]] = exponent  # as PyMC's rewrites would have it, where exp overflows
+            continue
         copy = Apply(node.op, [copies.get(each, each) for each in node.inputs], [each.type() for each in node.outputs])
         mark_stable(copy)
         copies.update(zip(node.outputs, copy.outputs, strict=True))
     return copies[result]
+
+
+def _exponent(variable: Variable) -> Variable | None:
+    """x, where `variable` is exp(x)."""
+    node = variable.owner
+    if node is not None and kind_of(node) == "DimShuffle" and (inner := _exponent(node.inputs[0])) is not None:
+        return node.op(inner)
+    is_exp = node is not None and kind_of(node) == "Exp" and node.inputs[0].dtype == variable.dtype
+    return node.inputs[0] if is_exp else None
 
 
 @cache
