@@ -59,13 +59,30 @@ def stabilised(
     Those outputs that are a density's `terms` are rewritten by themselves, as in PyMC, since some rewrites leave a
     value alone if anything else uses it.
     """
-    blanks, found = [each.type() for each in inputs], {}
-    for group in ([each for each in outputs if each in terms], [each for each in outputs if each not in terms]):
-        if group:
-            copies = clone_replace(group, dict(zip(inputs, blanks, strict=True)))
-            roots = [each for each in graph_inputs(copies) if not isinstance(each, Constant)]
-            graph = FunctionGraph(roots, copies, clone=False)
-            with interpreting():
-                optdb.query(REWRITES, position_cutoff=_LAST_REWRITE).rewrite(graph)
-            found.update(zip(group, graph.outputs, strict=True))
-    return blanks, [found[each] for each in outputs]
+    blanks = {each: each.type() for each in inputs}
+    first, rest = [each for each in outputs if each in terms], [each for each in outputs if each not in terms]
+    density, others = _rewritten(first, blanks), _rewritten(rest, blanks)
+    # The two groups may come to spell a solve's arguments differently, and it must not run twice for that.
+    solved = _solves(density)
+    if shared := {path: solved[op] for op, path in _solves(others).items() if op in solved}:
+        others = clone_replace(others, shared)
+    found = dict(zip(first + rest, density + others, strict=True))
+    return list(blanks.values()), [found[each] for each in outputs]
+
+
+def _rewritten(outputs: list[Variable], blanks: dict[Variable, Variable]) -> list[Variable]:
+    if not outputs:
+        return []
+    copies = clone_replace(outputs, blanks)
+    graph = FunctionGraph(
+        [each for each in graph_inputs(copies) if not isinstance(each, Constant)], copies, clone=False
+    )
+    with interpreting():
+        optdb.query(REWRITES, position_cutoff=_LAST_REWRITE).rewrite(graph)
+    return list(graph.outputs)
+
+
+def _solves(outputs: list[Variable]) -> dict[Rollout, Variable]:
+    """The path of each trajectory that is solved exactly once in the graph."""
+    nodes = [node for node in toposort(outputs) if isinstance(node.op, Rollout)]
+    return {node.op: node.outputs[0] for node in nodes if sum(other.op == node.op for other in nodes) == 1}
