@@ -98,6 +98,14 @@ def test_what_falls_between_the_stages_is_warned_of(rate):
         integral(rate, 4, lag=0.31)
 
 
+def test_a_window_on_a_state_that_serves_as_a_clock_is_warned_of():
+    system = od.System(
+        lambda t, x, u, p: {"age": 1, "a": (x.age > 0.31) & (x.age < 0.36)}, states=["age", "a"], step=0.5
+    )
+    with pytest.warns(od.OdeplanWarning, match="falls between the nodes"):
+        od.simulate(system, initial={"age": 0, "a": 0}, start=0, times=[4])
+
+
 def test_a_moving_switch_that_the_step_resolves_is_not_warned_of():
     assert integral(lambda t, p: t > p.lag, 4, step=0.005, lag=0.312) == pytest.approx(3.688, abs=2e-3)
 

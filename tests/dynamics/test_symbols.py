@@ -122,7 +122,7 @@ STEPS, SHARE = od.Steps([0, 1], [1, 2]), pm.Beta.dist(2, 2)
         (lambda: system(lambda t: od.Steps([0, t], [0, 1])), "known numbers"),
         (lambda: system(od.Doses([0], [1])), "Pulses"),
         (lambda: system(od.Steps([0, 1], [1, None])), "only a limit"),
-        (lambda: system(od.Steps(range(1001), range(1001))), "Declare it as an input"),
+        (lambda: system(od.Steps(range(501), range(501))), "Declare it as an input"),
         (lambda: system(ca.interpolant("table", "linear", [[0, 1]], [0, 1])), r"np\.interp"),
         (lambda: system(lambda t: np.array([1, 2])[t]), r"np\.interp"),
         (lambda: system(lambda t: 1 < t < 2), "logical_and"),

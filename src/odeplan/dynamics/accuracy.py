@@ -82,7 +82,7 @@ def _sees_switches(grid: Grid, initial: Array, params: Array, marks: Array, judg
     if errors.max() <= TOLERANCE:
         return True
     warn(
-        f"step={system.step:g} is too coarse for a switch or a brief change on t in dynamics(), which falls between "
+        f"step={system.step:g} is too coarse for a switch or a brief change in dynamics(), which falls between "
         f"the nodes: {system.states[errors.argmax()]} {_in_words(errors.max())}. Use a step far shorter than that "
         "change lasts. If its times are known, write them as numbers and not as parameters, or make it a Steps input."
     )

@@ -1,7 +1,20 @@
-"""The only generated source in odeplan: LLVM IR that runs a tape along rows, on a vector of lanes at a time.
+"""Writes a scan (see `scan.Scan`) as LLVM IR, which `compiler` turns into machine code. The function computes:
 
-The arithmetic is strict IEEE, so a lane's result does not depend on the vector's width or on its neighbours.
-`scan.Scan` describes the arguments.
+    for each block of `width` lanes, held in one vector:
+        x = carry
+        for each row:
+            z = guess, then z = improved(z) until settled      (only for an implicit step)
+            record[slots[row]] = record(x, z, row)             (only where the slot is not -1)
+            x = update(x, z, row)
+        carry = x
+
+`scan_source` writes those loops, one named step after another. `_Writer` fills them with the tape's arithmetic.
+
+To read the IR: a `%name` is assigned once, so a loop's variable is a `phi`, which takes one value on entry and another
+from the end of the loop. `getelementptr` is an array's address plus an index.
+
+The arithmetic is strict IEEE, so a lane's result does not depend on the vector's width or on its neighbours. This is
+the only generated source in odeplan.
 """
 
 import struct
@@ -32,12 +45,10 @@ class _Writer:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.values: dict[int, str] = {}
-        self.reads: list[frozenset[int]] = []
-        for name, *rest in tape.code:
-            sources = [] if name == "CONST" else [{rest[0]}] if name == "INPUT" else [self.reads[at] for at in rest]
-            self.reads.append(frozenset().union(*sources))
+        self.reads = [{argument for argument, _ in leaves} for leaves in tape.leaves]
 
     def line(self, text: str) -> str:
+        """Assign `text` to a new name, and return that."""
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {text}")
         return name
@@ -53,6 +64,7 @@ class _Writer:
             self.lines.append(f"store {self.vector} {value}, ptr {self.address(base, index, stride)}, align 8")
 
     def splat(self, scalar: str) -> str:
+        """A vector with `scalar` in every lane."""
         first = self.line(f"insertelement {self.vector} poison, double {scalar}, i32 0")
         return self.line(
             f"shufflevector {self.vector} {first}, {self.vector} poison, <{self.width} x i32> zeroinitializer"
@@ -65,20 +77,15 @@ class _Writer:
         return self.splat(self.values[at]) if self.is_scalar(at) else self.values[at]
 
     def result(self, which: int) -> list[str]:
+        """Write one of the tape's results, and return the names of its elements."""
         self.write(self.tape.results[which])
         return [self.as_vector(at) for at in self.tape.results[which]]
 
     def write(self, wanted: Iterable[int]) -> None:
         """Write the instructions at `wanted`, and what they need, as far as that is not written yet."""
-        needed, stack = set(), list(wanted)
-        while stack:
-            at = stack.pop()
-            if at not in needed and at not in self.values:
-                needed.add(at)
-                if self.tape.code[at][0] not in ("INPUT", "CONST"):
-                    stack.extend(self.tape.code[at][1:])
-        for at in sorted(needed):
-            self.values[at] = self.instruction(at)
+        for at in self.tape.needed(wanted):
+            if at not in self.values:
+                self.values[at] = self.instruction(at)
 
     def instruction(self, at: int) -> str:
         name, *rest = self.tape.code[at]
@@ -97,6 +104,7 @@ class _Writer:
         return f"%x{index}" if argument == CARRY else f"%z{index}"
 
     def operation(self, name: str, scalar: bool, a: str, b: str = "") -> str:
+        """One operation of the tape. A truth value is the number 0 or 1, as in CasADi."""
         kind, flag = ("double", "i1") if scalar else (self.vector, f"<{self.width} x i1>")
         zero, one = (_literal(value) if scalar else f"splat (double {_literal(value)})" for value in (0.0, 1.0))
 
@@ -121,7 +129,7 @@ class _Writer:
             return select(compare("une", a, zero), b)
         if name == "SIGN":
             return select(compare("one", a, zero), self.operation("COPYSIGN", scalar, one, a), a)
-        if name in ("FMIN", "FMAX"):  # NaN wins, as in NumPy, so that a failed solve cannot pass for a sound one
+        if name in ("FMIN", "FMAX"):  # NaN wins, as in np.maximum, so that a failed solve cannot pass for a sound one
             wins = compare("olt" if name == "FMIN" else "ogt", a, b)
             return select(self.line(f"or {flag} {wins}, {compare('uno', a, a)}"), a, b)
         if name in _INTRINSICS:
@@ -155,6 +163,7 @@ class _Writer:
         return self.line(f"load {vector}, ptr %scratch.a")
 
     def loop_variables(self, prefix: str, first: list[str], before: str, latch: str) -> None:
+        """Variables that are `first` on arrival from the label `before`, and what `name_next` gave from `latch`."""
         for index, value in enumerate(first):
             self.lines.append(
                 f"%{prefix}{index} = phi {self.vector} [{value}, %{before}], [%{prefix}{index}.next, %{latch}]"
@@ -198,6 +207,20 @@ def scan_source(tape: Tape, width: int, symbol: str) -> str:
     `sizes` holds: first lane, end lane, lanes, rows, first row, row increment, and each sequence's period.
     """
     writer = _Writer(tape, width)
+    _read_arguments(writer, symbol)
+    initial = _begin_block(writer)
+    _begin_row(writer, initial)
+    if tape.sizes[ROOT]:
+        writer.find_root()
+    writer.name_next("x", writer.result(UPDATE))
+    _keep_record(writer)
+    _end_row(writer)
+    _end_block(writer)
+    return "\n".join([*sorted(writer.declarations), *writer.lines])
+
+
+def _read_arguments(writer: _Writer, symbol: str) -> None:
+    """Open the function, and give each of its sizes a name."""
     add, sizes = writer.lines.extend, ["first", "end", "lanes", "steps", "origin", "direction"]
     pointers = ["carry", "constant", "rows", "slots", "record", *(f"sequence{k}" for k in SEQUENCES), "sizes"]
     add([f"define void @{symbol}({', '.join(f'ptr %{name}' for name in pointers)}) {{", "entry:"])
@@ -205,6 +228,10 @@ def scan_source(tape: Tape, width: int, symbol: str) -> str:
     for index, name in enumerate(sizes + [f"period{k}" for k in SEQUENCES]):
         add([f"%{name}.at = getelementptr i64, ptr %sizes, i64 {index}", f"%{name} = load i64, ptr %{name}.at"])
 
+
+def _begin_block(writer: _Writer) -> list[str]:
+    """Open the loop over blocks of lanes, compute what no row changes, and return the block's first carry."""
+    add, tape = writer.lines.extend, writer.tape
     add(["br label %block", "block:", "%lane = phi i64 [%first, %entry], [%lane.next, %finish]"])
     add(f"%{name}.lane = getelementptr double, ptr %{name}, i64 %lane" for name in ("carry", "constant", "record"))
     for k in SEQUENCES:
@@ -212,29 +239,45 @@ def scan_source(tape: Tape, width: int, symbol: str) -> str:
         add([f"%sequence{k}.lane = getelementptr double, ptr %sequence{k}, i64 {offset}"])
     initial = [writer.load("%carry.lane", index, "%lanes") for index in range(tape.sizes[CARRY])]
     writer.write(at for at, reads in enumerate(writer.reads) if reads <= {CONSTANT})
+    return initial
 
-    def advance(name: str, base: str, index: str, size: int, stride: str) -> None:
-        offset = writer.line(f"mul i64 {writer.line(f'mul i64 {index}, {size}')}, {stride}")
-        add([f"{name} = getelementptr double, ptr {base}, i64 {offset}"])
 
+def _begin_row(writer: _Writer, initial: list[str]) -> None:
+    """Open the loop over rows, and point at this row of the table and of each sequence."""
+    add, tape = writer.lines.extend, writer.tape
     add(["br label %step", "step:", "%left = phi i64 [%steps, %block], [%left.next, %latch]"])
     add(["%i = phi i64 [%origin, %block], [%i.next, %latch]"])
     writer.loop_variables("x", initial, "block", "latch")
-    advance("%row", "%rows", "%i", tape.sizes[ROW], "1")
+    _point_at(writer, "%row", "%rows", "%i", tape.sizes[ROW], "1")
     for k in SEQUENCES:
-        advance(f"%sequence{k}.row", f"%sequence{k}.lane", "%i", tape.sizes[k], f"%period{k}")
-    if tape.sizes[ROOT]:
-        writer.find_root()
-    writer.name_next("x", writer.result(UPDATE))
+        _point_at(writer, f"%sequence{k}.row", f"%sequence{k}.lane", "%i", tape.sizes[k], f"%period{k}")
 
+
+def _keep_record(writer: _Writer) -> None:
+    """Compute and store the record, if this row has a slot."""
+    add, tape = writer.lines.extend, writer.tape
     add(["%slot.at = getelementptr i64, ptr %slots, i64 %i", "%slot = load i64, ptr %slot.at"])
     add(["%wanted = icmp sge i64 %slot, 0", "br i1 %wanted, label %keep, label %latch", "keep:"])
-    advance("%record.row", "%record.lane", "%slot", len(tape.results[RECORD]), "%lanes")
+    _point_at(writer, "%record.row", "%record.lane", "%slot", len(tape.results[RECORD]), "%lanes")
     writer.store(writer.result(RECORD), "%record.row", "%lanes")
 
+
+def _end_row(writer: _Writer) -> None:
+    """Go on to the next row, or leave the loop after the last."""
+    add = writer.lines.extend
     add(["br label %latch", "latch:", "%i.next = add i64 %i, %direction", "%left.next = sub i64 %left, 1"])
     add(["%more = icmp sgt i64 %left.next, 0", "br i1 %more, label %step, label %finish", "finish:"])
+
+
+def _end_block(writer: _Writer) -> None:
+    """Store the last carry, and go on to the next block of lanes or return."""
+    add, tape = writer.lines.extend, writer.tape
     writer.store((f"%x{index}.next" for index in range(tape.sizes[CARRY])), "%carry.lane", "%lanes")
-    add([f"%lane.next = add i64 %lane, {width}", "%further = icmp slt i64 %lane.next, %end"])
+    add([f"%lane.next = add i64 %lane, {writer.width}", "%further = icmp slt i64 %lane.next, %end"])
     add(["br i1 %further, label %block, label %exit", "exit:", "ret void", "}"])
-    return "\n".join([*sorted(writer.declarations), *writer.lines])
+
+
+def _point_at(writer: _Writer, name: str, base: str, index: str, size: int, stride: str) -> None:
+    """Name the address of `base[index]`, in an array of the shape (any, size, stride)."""
+    offset = writer.line(f"mul i64 {writer.line(f'mul i64 {index}, {size}')}, {stride}")
+    writer.lines.append(f"{name} = getelementptr double, ptr {base}, i64 {offset}")

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NoReturn, overload
 
 import casadi as ca
@@ -14,7 +15,7 @@ from odeplan.dynamics import rounding
 from odeplan.dynamics.symbols import UNKNOWN, is_nan
 from odeplan.errors import DataError, ModelError
 
-_MOST_SYMBOLIC = 1000  # times of a signal that is called on a symbol; each adds to the kernel
+_MOST_SYMBOLIC = 500  # times of a signal that is called on a symbol; each adds to the kernel
 
 
 def require_plain(values: Any, what: str) -> None:
@@ -94,11 +95,10 @@ class Signal(ABC):
 
     def _by_piece(self, t: ca.SX, *tables: Array) -> list[ca.SX]:
         """Each table's entry for the piece in which `t` lies. The first piece also serves before it begins."""
-        found = [ca.SX(float(table[0])) for table in tables]
-        for piece in range(1, self.times.size):
-            earlier = t < float(self.times[piece])
-            found = [ca.if_else(earlier, each, float(table[piece])) for each, table in zip(found, tables, strict=True)]
-        return found
+        earlier = [0, *(t < time for time in self.times[1:].tolist()), 1]
+        # Exactly one factor is 1. Such a sum compiles far faster than a chain of choices.
+        inside = [until - since for since, until in pairwise(earlier)]
+        return [sum((a * b for a, b in zip(inside, table.tolist(), strict=True)), ca.SX(0)) for table in tables]
 
     def _no_arithmetic(self, *other: Any) -> NoReturn:
         raise ModelError(

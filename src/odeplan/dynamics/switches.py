@@ -96,12 +96,14 @@ class Switches:
 
     @cached_property
     def unplaced(self) -> list[int]:
-        """What depends on `t`, may be too brief for a step to see, and gets no node: moving switches, and bumps."""
+        """What may be too brief for a step to see, and gets no node: moving switches, and bumps in time."""
         timed = {at for at, leaves in enumerate(self.tape.leaves) if TIME in leaves}
         bumps = self.tape.needed(self._critical_operand(at) for at in self._among(_STEEP))
         landmarks = set(self._among(_LANDMARKS)).intersection([*bumps, *self._among(("SIN", "COS"))])
         landmarks = {at for at in landmarks if all(argument != _STATE for argument, _ in self.tape.leaves[at])}
-        return sorted(timed & (landmarks | set(self._among(_JUMPS | _KINKS))) - self._fixed_set)
+        # Any state may serve as a clock.
+        clocked = {at for at in self._among(_JUMPS) if any(argument == _STATE for argument, _ in self.tape.leaves[at])}
+        return sorted((timed & (landmarks | set(self._among(_JUMPS | _KINKS))) | clocked) - self._fixed_set)
 
     def crossings(self, wanted: Sequence[int], samples: Array, lanes: int, read: Reader) -> tuple[Array, bool]:
         """The times at which any of `wanted` changes its branch in any lane, and whether they were few enough to list.
