@@ -228,11 +228,11 @@ def _control_grid(system: System, horizon: Any, intervals: Any, grid: Any, dose_
     nodes = np.unique(rounding.unified(np.append(nodes[-1], nodes), nodes[-1]))
     for name, times in dose_times.items():
         # These are often differences of absolute times, whose rounding errors are those of a size unknown here.
-        near = nodes[rounding.nearest(times, nodes)]
+        near = nodes[rounding.nearest(times, nodes[:-1])]
         times = np.where(np.abs(times - near) <= _SHORTEST_INTERVAL * nodes[-1], near, times)
         if ((times < 0) | (times >= nodes[-1])).any():
             raise ModelError(
                 f"dose_times[{name!r}] must be from 0 to before the horizon, relative to the scenarios' time."
             )
-        nodes = np.union1d(nodes, rounding.unified(times, nodes[-1]))
+        nodes = np.unique(rounding.unified(np.append(nodes, times), nodes[-1]))
     return nodes
