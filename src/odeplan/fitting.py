@@ -2,22 +2,21 @@
 
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 
-from odeplan import checks, compat
+from odeplan import checks, compat, layout
 from odeplan.checks import Array
 from odeplan.errors import warn
-from odeplan.inference.results import HIGHEST_RHAT, LEAST_ESS_A_CHAIN
-from odeplan.inference.sampling import sample
+from odeplan.inference.diagnostics import HIGHEST_RHAT, LEAST_ESS_A_CHAIN
+from odeplan.inference.sampling import Request, Run, run_sampler
 from odeplan.planning.draws import Draws
 from odeplan.planning.risk import draws_needed
 
 CHAINS, CONFIDENCE = 4, 0.99
 
-_LONGER = 5  # times as many moves, for chains that have not converged
 _DRAWS_OVER_RISK = 100  # independent ones; more would hardly make the plan cheaper
 _MOST_MOVES = 400_000  # in all chains, unless the certificate cannot do with so few
 _MOST_JUDGED = 10_000  # draws a chain from which R-hat and the effective sample sizes are computed
@@ -46,10 +45,7 @@ class Fit:
 
     idata: compat.InferenceData
     unknowns: list[Unknown]
-
-    @property
-    def converged(self) -> bool:
-        return all(each.converged for each in self.unknowns)
+    converged: bool
 
     def statistic(self, name: str) -> Array:
         """One of the sampler's statistics, in shape (chain, draw)."""
@@ -59,22 +55,15 @@ class Fit:
 
 
 def fit(model: pm.Model, trajectory: str, draws: int, risk: float | None, rng: np.random.Generator) -> Fit:
-    """Sample; once more for longer if the chains have not converged; and again if `risk` needs more draws."""
-    found, thin = _sample(model, draws, 1, rng), 1
-    if not found.converged:
-        found, thin = _sample(model, draws, _LONGER, rng), _LONGER
+    """Sample, and sample again if `risk` needs more draws. Only the last run's doubts are warned of."""
+    request = Request(draws, CHAINS, progressbar=sys.stderr.isatty())
+    found = run_sampler(model, request, rng)
     if risk is not None:
-        found = _enough_for(risk, found, model, trajectory, thin, rng)
-    if not found.converged:
-        worst = max(found.unknowns, key=lambda each: each.r_hat)
-        fewest = min(found.unknowns, key=lambda each: each.ess_bulk)
-        warn(
-            f"The chains have not converged, even in a longer run: R-hat is {worst.r_hat:.3f} for {worst.name} (it "
-            f"should be at most {HIGHEST_RHAT}), and the effective sample size of {fewest.name} is "
-            f"{fewest.ess_bulk:.0f} (it should be at least {LEAST_ESS_A_CHAIN * CHAINS}). Do not rely on the "
-            "posterior, the plan or its certificate. Raise --draws, shorten --window, or narrow the model's priors."
-        )
-    return found
+        found = _enough_for(risk, found, model, trajectory, replace(request, thin=found.thin), rng)
+    for doubt in found.doubts:
+        warn(doubt.message)
+    converged = all(doubt.reason != layout.NOT_CONVERGED for doubt in found.doubts)
+    return Fit(found.idata, _unknowns(model, found.idata), converged)
 
 
 def draws_for(risk: float, stride: int, moves_a_draw: int) -> int:
@@ -84,31 +73,24 @@ def draws_for(risk: float, stride: int, moves_a_draw: int) -> int:
     return math.ceil(max(wanted, draws_needed(risk, CONFIDENCE, stride + 1)))
 
 
-def _enough_for(risk: float, found: Fit, model: pm.Model, trajectory: str, thin: int, rng: np.random.Generator) -> Fit:
-    moves, stride = found.statistic("n_steps"), Draws.read(found.idata, trajectory).stride
-    total = draws_for(risk, stride, int(moves.max()))
-    if total <= moves.size:
+def _enough_for(
+    risk: float, found: Run, model: pm.Model, trajectory: str, request: Request, rng: np.random.Generator
+) -> Run:
+    stats, stride = compat.group(found.idata, "sample_stats"), Draws.read(found.idata, trajectory).stride
+    assert stats is not None
+    total = draws_for(risk, stride, int(stats["n_steps"].max()))
+    if total <= stats["n_steps"].size:
         return found
-    checks.fits_memory(
-        total * (1000 + 100 * len(found.unknowns)), f"The {total:,} draws for a risk of {risk:g}", "Raise --risk."
-    )
-    found = _sample(model, math.ceil(total / CHAINS), thin, rng)
+    checks.fits_memory(total * 2000, f"The {total:,} draws for a risk of {risk:g}", "Raise --risk.")
+    found = run_sampler(model, replace(request, draws=math.ceil(total / CHAINS)), rng)
     stride = Draws.read(found.idata, trajectory).stride
     if total < draws_needed(risk, CONFIDENCE, stride):
-        found = _sample(model, math.ceil(draws_needed(risk, CONFIDENCE, 2 * stride) / CHAINS), thin, rng)
+        more = math.ceil(draws_needed(risk, CONFIDENCE, 2 * stride) / CHAINS)
+        found = run_sampler(model, replace(request, draws=more), rng)
     return found
 
 
-def _sample(model: pm.Model, draws: int, thin: int, rng: np.random.Generator) -> Fit:
-    idata = sample(
-        draws,
-        chains=CHAINS,
-        thin=thin,
-        random_seed=rng,
-        progressbar=sys.stderr.isatty(),
-        compute_convergence_checks=False,
-        model=model,
-    )
+def _unknowns(model: pm.Model, idata: compat.InferenceData) -> list[Unknown]:
     posterior, unknowns = compat.group(idata, "posterior"), []
     assert posterior is not None
     for variable in (posterior[rv.name] for rv in model.free_RVs if rv.name in posterior):
@@ -116,7 +98,7 @@ def _sample(model: pm.Model, draws: int, thin: int, rng: np.random.Generator) ->
             labels = ", ".join(str(variable[axis].values[k]) for axis, k in zip(variable.dims[2:], index, strict=True))
             name = f"{variable.name}[{labels}]" if index else str(variable.name)
             unknowns.append(_diagnosed(name, str(variable.name), index, variable.values[:, :, *index]))
-    return Fit(idata, unknowns)
+    return unknowns
 
 
 def _diagnosed(name: str, variable: str, index: tuple[int, ...], draws: Array) -> Unknown:

@@ -1,6 +1,6 @@
 """How a trajectory is recorded in InferenceData, which is the only bridge from inference to planning."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,11 @@ from odeplan.errors import DataError, ModelError
 
 POSTERIOR_FORMAT = 1
 FORMAT_ATTRIBUTE = "odeplan_format_version"
+
+NOT_CONVERGED = "the chains have not converged"
+CUT_OFF = "failed solves of the ODE cut the posterior off"
+
+_DOUBTS_ATTRIBUTE = "odeplan_doubts"
 
 
 @dataclass(frozen=True)
@@ -58,3 +63,14 @@ def require_format(found: Any, supported: int, what: str) -> None:
         raise DataError(
             f"{what} has format version {found}, and this odeplan reads up to {supported}. Upgrade odeplan."
         )
+
+
+def doubts_attribute(reasons: Iterable[str]) -> dict[str, str]:
+    """The attribute by which a posterior says why its certificates are void; none if nothing is in doubt."""
+    text = "\n".join(dict.fromkeys(reasons))
+    return {_DOUBTS_ATTRIBUTE: text} if text else {}
+
+
+def doubts_in(attributes: Mapping[Any, Any]) -> list[str]:
+    """The reasons that `doubts_attribute` was given."""
+    return str(attributes.get(_DOUBTS_ATTRIBUTE, "")).splitlines()

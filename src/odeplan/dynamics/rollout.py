@@ -38,7 +38,10 @@ def adjoint_scan(system: System) -> Scan:
         by_state, by_params = ca.SX.sym("by_state", step.x.numel()), ca.SX.sym("by_params", step.p.numel())
         weights = ca.SX.sym("weights", step.quantities.numel())
         unknowns = ca.vertcat(step.x, step.p, step.shock)
-        slope = ca.if_else(step.h > 0, ca.gradient(ca.dot(by_state, step.after), unknowns), 0)
+        # Where nothing later has any weight, the step has no part, even if the path has failed by then.
+        slope = ca.if_else(
+            ca.logic_and(step.h > 0, ca.sum1(by_state != 0)), ca.gradient(ca.dot(by_state, step.after), unknowns), 0
+        )
         slope += weighted_gradient(step.quantities, weights, unknowns)
         carried = step.x.numel() + step.p.numel()
         return Scan(

@@ -1,8 +1,11 @@
-"""Metropolis-Hastings chains that mix random-walk moves with independence moves, evaluated in batches.
+"""Metropolis-Hastings chains that mix steps of a random walk with leaps, evaluated in batches.
 
-An independence proposal does not depend on the chain's state, so a whole block of them is evaluated at once. For
-the random walk each chain looks a few moves ahead as if they were all rejected, and keeps those up to the first
-that is accepted (prefetching; Brockwell, 2006). The chain is exactly the one that single evaluations would give.
+With p the posterior and q the density of leaps, a step from x to y is accepted with probability p(y) / p(x), and a
+leap with probability w(y) / w(x), where w = p / q is a point's weight.
+
+A leap does not depend on the chain's state, so a whole block of them is evaluated at once. For the random walk each
+chain looks a few moves ahead as if they were all rejected, and keeps those up to the first that is accepted
+(prefetching; Brockwell, 2006). The chain is exactly the one that single evaluations would give.
 """
 
 from collections.abc import Callable, Generator, Sequence
@@ -10,17 +13,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from odeplan.checks import Array
 from odeplan.dynamics.scan import WIDTH
 from odeplan.errors import ModelError
 from odeplan.inference.density import Batch, Density
-
-DEGREES = 8
-"""Of the Student-t independence proposal: tails heavier than a near-Gaussian posterior's."""
+from odeplan.inference.leaps import Leaps
 
 _BLOCK = 512
+_HEAVIEST = 8  # leaps of a block that are remembered for their weight
 
 Proposal = Callable[[Array, np.random.Generator], Any]
 
@@ -30,20 +31,37 @@ class Moves:
     """A tuned transition.
 
     Attributes:
-        centre, spread: The location and the Cholesky factor of the independence proposal's scale matrix.
         walk: A factor of the random walk's covariance, before `scale`.
-        share: The probability that a move is an independence move.
+        share: The probability that a move is a leap.
         per_draw: How many moves make one draw.
         custom: The user's proposal, in place of the random walk.
     """
 
-    centre: Array
-    spread: Array
+    leaps: Leaps
     walk: Array
     scale: float
     share: float = 0.0
     per_draw: int = 1
     custom: Proposal | None = None
+
+    @property
+    def centre(self) -> Array:
+        """That of the heaviest mode."""
+        return self.leaps.centres[0]
+
+
+class Survey(NamedTuple):
+    """What the leaps of a run have shown, accepted or not.
+
+    Attributes:
+        log_mass: The log of their mean weight, which estimates the integral of the unnormalised density.
+        points, logp: Those of the greatest weight, and the density there.
+    """
+
+    count: int
+    log_mass: float
+    points: Array
+    logp: Array
 
 
 class Trace(NamedTuple):
@@ -55,15 +73,20 @@ class Trace(NamedTuple):
     logp: Array
     values: Array
     totals: Array
+    survey: Survey
 
     @property
     def last(self) -> Batch:
         """Where the chains stand."""
         return Batch(self.logp[:, -1], np.zeros(len(self.logp), dtype=bool), self.values[:, -1])
 
+    @property
+    def leap_acceptance(self) -> float:
+        return float(self.totals[..., Total.LEAPS_ACCEPTED].sum() / max(self.survey.count, 1))
+
 
 class Total:
-    """The columns of `Trace.totals`. A leap is an independence move; a distance is squared and standardised."""
+    """The columns of `Trace.totals`. A distance is squared and standardised."""
 
     PROBABILITY, ACCEPTED, FAILED, LEAPS, LEAPS_ACCEPTED, LEAP_DISTANCE, WALK_DISTANCE = range(7)
 
@@ -85,63 +108,56 @@ def run_chains(
     depth = 1 if moves.custom or density.stochastic else max(8, WIDTH // count)
     chains = [_Chain(moves, start.take(k), each, depth, every) for k, each in enumerate(rng.spawn(count))]
 
-    def evaluate(wanted: Sequence[Any]) -> list[Batch]:
+    def evaluate(wanted: Sequence[Any]) -> list[tuple[Batch, Array]]:
+        """For each chain's points, the density and the log weights."""
         ends = np.cumsum([len(each) for each in wanted]).tolist()
-        points = moves.centre + np.concatenate([np.reshape(each, (-1, size)) for each in wanted]) @ moves.spread.T
+        points = np.concatenate([np.reshape(each, (-1, size)) for each in wanted])
         batch = density(points, fraction) if len(points) else start.take(slice(0))
-        return [batch.take(slice(first, end)) for first, end in zip([0, *ends], ends, strict=False)]
+        weights = batch.logp - moves.leaps.log_density(points) if moves.share else batch.logp
+        return [(batch.take(slice(a, b)), weights[a:b]) for a, b in zip([0, *ends], ends, strict=False)]
 
     done = 0
     while done < draws * every:
         waiting = {block: next(block) for block in (chain.block(min(_BLOCK, draws * every - done)) for chain in chains)}
         while waiting:
-            for block, batch in zip(list(waiting), evaluate(list(waiting.values())), strict=True):
-                waiting[block] = block.send(batch)
+            for block, answer in zip(list(waiting), evaluate(list(waiting.values())), strict=True):
+                waiting[block] = block.send(answer)
                 if waiting[block] is None:
                     del waiting[block]
         advance(min(done + _BLOCK, draws * every) // every - done // every)
         done += _BLOCK
     joined = [map(np.concatenate, zip(*chain.kept, strict=True)) for chain in chains]
-    return Trace(*map(np.array, zip(*joined, strict=True)))
+    logp, values, totals = map(np.array, zip(*joined, strict=True))
+    return Trace(logp, values, totals, _pooled([each for chain in chains for each in chain.surveys]))
 
 
 class _Chain:
-    """One chain, in the coordinates z in which the independence proposal is standard: x = centre + spread @ z."""
+    """One chain, which makes its moves a block at a time."""
 
     def __init__(self, moves: Moves, start: Batch, rng: np.random.Generator, depth: int, every: int) -> None:
         self.moves, self.rng, self.depth, self.every = moves, rng, depth, every
-        self.size = len(moves.centre)
-        self.walk = moves.scale * self._standardise(moves.walk)
+        self.size = len(moves.walk)
         self.logp, self.values = float(start.logp), start.values
-        self.z = self._standardise(start.values[: self.size] - moves.centre)
-        self.weight = self._weight(self.logp, self.z)
+        self.weight = self.logp - float(moves.leaps.log_density(start.values[None, : self.size])[0])
         self.unfinished = np.empty((0, 7))  # the statistics of the moves since the last kept draw
         self.kept: list[tuple[Array, Array, Array]] = []
+        self.surveys: list[Survey] = []
 
-    def _standardise(self, offsets: Array) -> Array:
-        return scipy.linalg.solve_triangular(self.moves.spread, offsets, lower=True, check_finite=False)
-
-    def _weight(self, logp: Any, z: Array) -> Any:
-        """The log of the target's density over the independence proposal's."""
-        return logp + (DEGREES + self.size) / 2 * np.log1p(np.vecdot(z, z) / DEGREES)
-
-    def block(self, length: int) -> Generator[Any, Batch, None]:
+    def block(self, length: int) -> Generator[Any, tuple[Batch, Array], None]:
         """Make `length` moves. Yields the points whose density it needs, is sent that, and yields None when done."""
         leaping = self.rng.random(length) < self.moves.share
         thresholds = (-self.rng.standard_exponential(length)).tolist()
-        normals = self.rng.standard_normal((length, self.size))
-        steps = normals @ self.walk.T
-        targets = (normals * np.sqrt(DEGREES / self.rng.chisquare(DEGREES, length))[:, None])[leaping]
-        leaps = yield targets
-        weights = self._weight(leaps.logp, targets).tolist()
+        steps = self.moves.scale * self.rng.standard_normal((length, self.size)) @ self.moves.walk.T
+        targets = self.moves.leaps.draw(int(leaping.sum()), self.rng)
+        leaps, found = yield targets
+        self.surveys.append(_surveyed(targets, leaps.logp, found))
         numbers = np.where(leaping, np.cumsum(leaping) - 1, -1).tolist()
-        levels, failed = leaps.logp.tolist(), np.zeros(length, dtype=bool)
+        failed = np.zeros(length, dtype=bool)
         failed[leaping] = leaps.failed
 
         # States are numbered: the leaps' targets, the present one, and then those that the walk reaches.
-        places, rows, state = [*targets, self.z], [self.values], len(targets)
-        levels.append(self.logp)
-        weights.append(self.weight)
+        places, rows, state = [*targets, self.values[: self.size]], [self.values], len(targets)
+        levels, weights = [*leaps.logp.tolist(), self.logp], [*found.tolist(), self.weight]
         ratios: list[float] = []
         held = [state]
         while len(ratios) < length:
@@ -149,8 +165,8 @@ class _Chain:
             end = len(ratios)
             while end < length and len(ahead) < self.depth:
                 if (leap := numbers[end]) < 0:
-                    z = places[state]
-                    point, correction = self._ask_user(z) if self.moves.custom else (z + steps[end], 0.0)
+                    here = places[state]
+                    point, correction = self._ask_user(here) if self.moves.custom else (here + steps[end], 0.0)
                     ahead.append((end, point, correction))
                     ratios.append(0.0)
                 else:
@@ -158,7 +174,7 @@ class _Chain:
                     state = leap if thresholds[end] < ratio else state
                 held.append(state)
                 end += 1
-            walks = yield [point for _, point, _ in ahead]
+            walks, found = yield [point for _, point, _ in ahead]
             for row, ((move, point, correction), logp) in enumerate(zip(ahead, walks.logp.tolist(), strict=True)):
                 ratios[move], failed[move] = logp - levels[held[move]] + correction, walks.failed[row]
                 if thresholds[move] < ratios[move]:  # accepted, so what was foreseen beyond it does not happen
@@ -167,11 +183,12 @@ class _Chain:
                     places.append(point)
                     levels.append(logp)
                     rows.append(walks.values[row])
-                    weights.append(float(self._weight(logp, point)) if self.moves.share else 0.0)
+                    weights.append(float(found[row]))
                     break
         values, visited = np.vstack([leaps.values, *rows]), np.array(held)
-        self.z, self.logp, self.values, self.weight = places[state], levels[state], values[state], weights[state]
-        totals = _statistics(np.array(places)[visited], np.diff(visited) != 0, np.array(ratios), leaping, failed)
+        self.logp, self.values, self.weight = levels[state], values[state], weights[state]
+        path = self.moves.leaps.standardised(values[visited, : self.size])[0]
+        totals = _statistics(path, np.diff(visited) != 0, np.array(ratios), leaping, failed)
         self._keep(np.array(levels), values, visited[1:], totals)
         yield None
 
@@ -181,21 +198,35 @@ class _Chain:
         whole, self.unfinished = np.split(np.vstack([self.unfinished, totals]), [len(kept) * self.every])
         self.kept.append((logp[kept], values[kept], whole.reshape(len(kept), self.every, 7).sum(axis=1)))
 
-    def _ask_user(self, z: Array) -> tuple[Array, float]:
+    def _ask_user(self, here: Array) -> tuple[Array, float]:
         assert self.moves.custom is not None
-        answer = self.moves.custom(self.moves.centre + self.moves.spread @ z, self.rng)
+        answer = self.moves.custom(here.copy(), self.rng)
         point, correction = answer if isinstance(answer, tuple) else (answer, 0.0)
         if np.shape(point) != (self.size,) or np.ndim(correction) or np.isnan(correction):
             raise ModelError(
                 f"proposal(point, rng) returned shape {np.shape(point)}. Return a point of shape ({self.size},), "
                 "or that and log q(point | new) - log q(new | point) as a tuple."
             )
-        return self._standardise(point - self.moves.centre), float(correction)
+        return np.array(point, dtype=float), float(correction)
 
 
 def _statistics(path: Array, accepted: Array, ratios: Array, leaping: Array, failed: Array) -> Array:
     """The columns of `Total` for each move along `path`."""
-    probability, distance = np.exp(np.minimum(ratios, 0)), np.sum(np.diff(path, axis=0) ** 2, axis=1)
+    probability = np.exp(np.minimum(ratios, 0))
+    # One excursion into a heavy tail would otherwise outweigh all other moves.
+    distance = np.minimum(np.sum(np.diff(path, axis=0) ** 2, axis=1), 20 * path.shape[1])
     return np.column_stack(
         [probability, accepted, failed, leaping, leaping & accepted, distance * leaping, distance * ~leaping]
     )
+
+
+def _surveyed(points: Array, logp: Array, weights: Array) -> Survey:
+    heaviest = np.argsort(-weights)[:_HEAVIEST]
+    log_mass = np.logaddexp.reduce(weights) - np.log(max(len(weights), 1))
+    return Survey(len(weights), float(log_mass), points[heaviest], logp[heaviest])
+
+
+def _pooled(surveys: Sequence[Survey]) -> Survey:
+    counts, masses, points, logp = zip(*surveys, strict=True)
+    log_mass = np.logaddexp.reduce(masses + np.log(np.maximum(counts, 1))) - np.log(max(sum(counts), 1))
+    return Survey(sum(counts), float(log_mass), np.concatenate(points), np.concatenate(logp))

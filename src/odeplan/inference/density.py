@@ -42,7 +42,7 @@ class Batch(NamedTuple):
     """The density at many points, one a row.
 
     Attributes:
-        failed: Whether the ODE had no finite solution. `logp` is then minus infinity.
+        failed: Whether the ODE had no finite solution as far as it was measured. `logp` is then minus infinity.
         values: The point itself, followed by whatever is recorded with it.
     """
 
@@ -241,8 +241,9 @@ class Density:
                 logp = logp + rows[: math.ceil(fraction * len(rows))].sum(axis=0)
         failed = np.zeros(lanes, dtype=bool)
         for path in found["paths"]:
-            failed |= np.isnan(path[-1, 0])
-        return logp, failed & supported
+            failed |= ~np.isfinite(path).all(axis=(0, 1))
+        # A path that fails only after its last measurement is as likely as any other, and a danger to plan for.
+        return logp, failed & supported & ~np.isfinite(logp)
 
     @staticmethod
     def _batch(points: Array, logp: Array, failed: Array, recorded: Sequence[Array]) -> Batch:

@@ -158,7 +158,7 @@ class FilteredDensity(Density):
             else:
                 log_likelihood, carry = own(initial, params, registers, fraction)
                 state = draw_states(carry.T, len(initial), self.rng).T
-            failed |= np.isfinite(logp) & ~np.isfinite(state).all(axis=0)
+            failed |= np.isfinite(logp) & ~np.isfinite(log_likelihood) & ~np.isfinite(state).all(axis=0)
             with np.errstate(invalid="ignore"):
                 logp = logp + log_likelihood
             states.append(state)

@@ -16,6 +16,7 @@ from odeplan.dynamics import threads
 from odeplan.errors import warn
 from odeplan.inference.chains import run_chains
 from odeplan.inference.density import Density
+from odeplan.inference.diagnostics import edge_doubts
 from odeplan.inference.paths import current_model
 from odeplan.inference.results import sample_stats
 from odeplan.inference.self_check import SelfCheck
@@ -37,6 +38,7 @@ class Metropolis(pm.Metropolis):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "accept": (np.float64, []),
         "accepted": (np.float64, []),
+        "cut_off": (bool, []),
         "failed_solves": (np.int64, []),
         "lp": (np.float64, []),
         "n_steps": (np.int64, []),
@@ -111,7 +113,9 @@ class Metropolis(pm.Metropolis):
             moves, draws = self._tuned.moves, 1 if others else _AHEAD
             with threads.limit(1):
                 trace = run_chains(density, density(current[None]), moves, draws, self.rng, every=moves.per_draw)
-            stats = sample_stats(trace, moves, moves.per_draw)
+                # A warning would be lost in PyMC's worker processes, so the planner learns of it from the statistics.
+                cut_off = not self.tune and not others and bool(edge_doubts(density, trace))
+            stats = sample_stats(trace, moves, moves.per_draw) | {"cut_off": np.full((1, draws), cut_off)}
             self._ready = deque(
                 (trace.values[0, k], {name: each[0, k] for name, each in stats.items()}) for k in range(draws)
             )

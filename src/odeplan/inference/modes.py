@@ -1,21 +1,20 @@
 """Where the chains start: modes from separate optimisations, each with its Laplace approximation."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy.optimize
 
 from odeplan.checks import Array
 from odeplan.dynamics.accuracy import check_step, explain_failure
-from odeplan.dynamics.rollout import rollout
+from odeplan.dynamics.rollout import forward_scan, rollout
 from odeplan.errors import SolverError
+from odeplan.inference.climbing import climb
 from odeplan.inference.density import Density
 
-_NEGLIGIBLE = 10.0  # in log mass
-_DRAWS_A_START = 16
-_LEAST_STARTS = 6
+_NEGLIGIBLE, _FAR_BELOW = 12.0, 40.0  # in log mass, and in log density
+_DRAWS_A_START, _MOST_MODES = 16, 8
+_GOOD_STARTS, _LEAST_STARTS, _MOST_STARTS = 6, 9, 48
+_WORK = 3e6  # operations for the gradients at all starts: a cheap model gets more of them
 
 
 @dataclass(frozen=True)
@@ -26,9 +25,9 @@ class Mode:
     factor: Array
     log_mass: float
 
-    def contains(self, other: "Mode") -> bool:
-        """Whether `other` lies within the bulk of this one."""
-        return bool(np.sum(np.linalg.solve(self.factor, other.point - self.point) ** 2) < len(self.point) + 4)
+    def contains(self, point: Array) -> bool:
+        """Whether `point` lies within the bulk of this mode."""
+        return bool(np.sum(np.linalg.solve(self.factor, point - self.point) ** 2) < len(self.point) + 4)
 
 
 def prior_scale(draws: Array) -> Array:
@@ -37,14 +36,17 @@ def prior_scale(draws: Array) -> Array:
     return np.where(high > low, (high - low) / 1.35, 1.0)
 
 
-def prior_starts(density: Density, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """`count` points of finite density, each the best of its own few prior draws, and the prior's scale."""
+def prior_starts(density: Density, count: int, rng: np.random.Generator, loose: int = 0) -> tuple[Array, Array]:
+    """`count` points of finite density, each the best of its own few prior draws, and the prior's scale.
+
+    The best of many draws tends to lie near the widest mode. So up to `loose` more follow, each the better of two.
+    """
     found: list[Array] = []
     for _ in range(20):
         draws = density.prior(_DRAWS_A_START * max(count, 4), rng)
-        logp = density(draws).logp.reshape(-1, _DRAWS_A_START)
-        best = logp.argmax(axis=1) + _DRAWS_A_START * np.arange(len(logp))
-        found.extend(draws[best[np.isfinite(logp.max(axis=1))]])
+        logp = density(draws).logp
+        best = _best_of(_DRAWS_A_START, logp)
+        found.extend(draws[best])
         if len(found) >= count:
             break
     if not found:
@@ -52,7 +54,14 @@ def prior_starts(density: Density, count: int, rng: np.random.Generator) -> tupl
             f"The density is not finite at any of {20 * len(draws)} draws from the prior: "
             f"{_cause(density, draws[:1])}. Narrow the priors to values at which the model works, or pass initvals."
         )
-    return np.array([found[k % len(found)] for k in range(count)]), prior_scale(draws)
+    others = draws[np.setdiff1d(_best_of(2, logp), best)[:loose]]
+    return np.vstack([*(found[k % len(found)] for k in range(count)), others]), prior_scale(draws)
+
+
+def _best_of(size: int, logp: Array) -> Array:
+    """The position of the highest in each group of `size`, where that is finite."""
+    best = logp.reshape(-1, size).argmax(axis=1) + np.arange(0, len(logp), size)
+    return best[np.isfinite(logp[best])]
 
 
 def _cause(density: Density, point: Array) -> str:
@@ -66,60 +75,40 @@ def _cause(density: Density, point: Array) -> str:
     return "the ODE is solved, but the measurements are impossible under their distribution"
 
 
-def find_modes(
-    density: Density, chains: int, rng: np.random.Generator, given: Array | None = None
-) -> tuple[list[Mode], Array]:
-    """A mode for each chain, as many different ones as have some mass, and the prior's scale."""
+def find_modes(density: Density, rng: np.random.Generator, given: Array | None = None) -> list[Mode]:
+    """The different modes that have some mass, the heaviest first; or else the one above each point `given`."""
     if given is not None:
         scale = prior_scale(density.prior(64, rng))
-        return [laplace(density, climb(density, each, scale), scale) for each in given], scale
+        return [laplace(density, each, scale) for each in _climbed(density, given, scale)[0]]
+    count = int(np.clip(_WORK / ((density.size + 1) * _cost(density)), _LEAST_STARTS, _MOST_STARTS))
     modes: list[Mode] = []
     for _ in range(3):
-        starts, scale = prior_starts(density, max(chains, _LEAST_STARTS), rng)
-        for index, point in enumerate(starts):
-            # A short stretch of an oscillation has few local fits, so every other start follows the data as they grow.
-            for fraction in (0.2, 0.5, 1.0) if index % 2 and density.measurements > 5 else (1.0,):
-                point = climb(density, point, scale, fraction)
-            point = point if np.isfinite(density(point[None]).logp[0]) else starts[index]
-            modes.append(laplace(density, point, scale))
+        starts, scale = prior_starts(density, _GOOD_STARTS, rng, loose=count - _GOOD_STARTS)
+        # A short stretch of an oscillation has few local fits, so every other start follows the data as they grow.
+        for fraction in (0.2, 0.5) if density.measurements > 5 else ():
+            grown = _climbed(density, starts[1::2], scale, fraction)[0]
+            starts[1::2] = np.where(np.isfinite(density(grown).logp)[:, None], grown, starts[1::2])
+        points, levels = _climbed(density, starts, scale)
+        for k in np.argsort(-levels):
+            if levels[k] > levels.max() - _FAR_BELOW and not any(each.contains(points[k]) for each in modes):
+                modes.append(laplace(density, points[k], scale))
         modes.sort(key=lambda mode: -mode.log_mass)
-        heavy = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
-        if len(heavy) >= len(starts) / 2:
+        modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+        if sum(any(each.contains(point) for each in modes) for point in points) >= _GOOD_STARTS / 2:
             break
-    distinct = _distinct(heavy)
-    return [distinct[k % len(distinct)] for k in range(chains)], scale
+    return modes[:_MOST_MODES]
 
 
-def _distinct(modes: Sequence[Mode]) -> list[Mode]:
-    found: list[Mode] = []
-    for mode in modes:
-        if not any(each.contains(mode) for each in found):
-            found.append(mode)
-    return found
+def _cost(density: Density) -> float:
+    """About how many operations one point takes."""
+    rollouts = sum(len(each.grid.nodes) * len(forward_scan(each.grid.system).tape.code) for each in density.windows)
+    return rollouts + 100 * density.measurements + 1
 
 
-def climb(density: Density, start: Array, scale: Array, fraction: float = 1.0) -> Array:
-    """Maximise by BFGS in prior-scaled coordinates. A gradient by differences costs one batch."""
-    offsets = np.vstack([np.zeros(density.size), 1e-6 * np.eye(density.size)])
-    history: list[float] = []
-
-    def objective(z: Array) -> tuple[float, Array]:
-        logp = density(start + scale * (z + offsets), fraction).logp
-        if not np.isfinite(logp[0]):
-            return 1e30, np.zeros_like(z)
-        return -logp[0], np.where(np.isfinite(logp[1:]), (logp[0] - logp[1:]) / 1e-6, 0.0)
-
-    def stop_when_flat(intermediate_result: Any) -> None:
-        history.append(intermediate_result.fun)
-        if len(history) > 4 and history[-5] - history[-1] < (0.01 if fraction == 1 else 1.0):
-            raise StopIteration
-
+def _climbed(density: Density, starts: Array, scale: Array, fraction: float = 1.0) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
-        options = {"maxiter": 100 + 20 * density.size, "gtol": 0.02}
-        result = scipy.optimize.minimize(
-            objective, offsets[0], jac=True, method="BFGS", callback=stop_when_flat, options=options
-        )
-    return start + scale * result.x if result.fun < 1e30 else start
+        found, levels = climb(lambda z: density(z * scale, fraction).logp, starts / scale, 0.01 if fraction == 1 else 1)
+    return found * scale, levels
 
 
 def laplace(density: Density, point: Array, scale: Array) -> Mode:

@@ -47,10 +47,8 @@ class Window:
         ).hexdigest()
 
     def solve(self, initial: Array, params: Array, shocks: Array | None = None) -> Array:
-        """Paths for many lanes. One that fails before the end is NaN throughout, so that no likelihood accepts it."""
-        paths = rollout(self.grid.system, self.grid.rows, initial, params, self.slots, shocks)
-        paths[..., ~np.isfinite(paths[-1, : len(initial)]).all(axis=0)] = np.nan
-        return paths
+        """Paths for many lanes. One that fails keeps its values until then, since measurements may end earlier."""
+        return rollout(self.grid.system, self.grid.rows, initial, params, self.slots, shocks)
 
 
 class _WindowOp(Op):

@@ -17,6 +17,7 @@ from odeplan.inference.op import Rollout, RolloutGradient, Window
 
 _FLOATS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
 _SIGNATURE = types.void(_FLOATS, _FLOATS, _FLOATS, _INTEGERS, _FLOATS, _FLOATS, _FLOATS, _FLOATS, _INTEGERS)
+_REVISION = "2"  # of the functions below, whose compiled forms PyTensor keeps on disk
 _LARGEST_CACHED_ARRAY = 10**6  # bytes; Numba refers to a larger one by its address, which no later process shares
 
 
@@ -47,7 +48,8 @@ def _one_lane(scan: Scan, rows: Array, *, backward: bool = False) -> tuple[Calla
 
 
 def _cache_key(window: Window, *symbols: str) -> str | None:
-    return "_".join([__version__, window.key, *symbols]) if window.grid.rows.nbytes < _LARGEST_CACHED_ARRAY else None
+    parts = __version__, _REVISION, window.key, *symbols
+    return "_".join(parts) if window.grid.rows.nbytes < _LARGEST_CACHED_ARRAY else None
 
 
 @register_funcify_and_cache_key(Rollout)
@@ -58,11 +60,7 @@ def _rollout(op: Rollout, node: Any = None, **kwargs: Any) -> tuple[Callable[...
     @numba.njit
     def rollout(initial: Array, params: Array, shocks: Array) -> Array:
         noise = shocks.copy()
-        path = forward(initial.copy(), params.copy(), slots, noise, noise, noise)
-        for state in range(len(initial)):
-            if not np.isfinite(path[-1, state]):
-                path.fill(np.nan)
-        return path
+        return forward(initial.copy(), params.copy(), slots, noise, noise, noise)
 
     return rollout, _cache_key(op.window, symbol)
 

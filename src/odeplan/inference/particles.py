@@ -66,8 +66,6 @@ class ParticleFilter:
                     for channel, element, rank in readings
                     if rank < math.ceil(fraction * len(channel.slots))
                 ]
-                if node == len(grid.rows) - 1:  # a particle that has failed by the end has no weight
-                    terms.append(0 * quantities[:size].sum(axis=0))
                 if not terms:
                     continue
                 weights, log_mean = _reweigh(weights, reduce(np.add, terms))

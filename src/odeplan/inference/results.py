@@ -1,4 +1,4 @@
-"""From chains to InferenceData, and the doubts that go with it."""
+"""From chains to InferenceData."""
 
 import math
 from collections.abc import Mapping
@@ -16,9 +16,6 @@ from odeplan.checks import Array
 from odeplan.dynamics.accuracy import check_step
 from odeplan.inference.chains import Moves, Total, Trace
 from odeplan.inference.density import Density
-
-# The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
-HIGHEST_RHAT, LEAST_ESS_A_CHAIN = 1.01, 100
 
 
 def sample_stats(trace: Trace, moves: Moves, every: int) -> dict[str, Array]:
@@ -77,31 +74,6 @@ def to_inference_data(
         "constant_data": dataset(find_constants(model), ()),
     }
     return compat.inference_data({name: each for name, each in groups.items() if each.data_vars})
-
-
-def convergence_doubts(density: Density, points: Array) -> list[str]:
-    """What to warn of, where the chains (chain, draw, unknown) disagree or hold few effective draws."""
-    names = [
-        rv.name for rv, shape in zip(density.moved, density.shapes.values(), strict=True) for _ in np.ndindex(shape)
-    ]
-    chains, draws, size = points.shape
-    if draws < 8:
-        return [f"{draws} draws a chain are too few to judge convergence. Draw more before you rely on them."]
-    rhat = np.nan_to_num([compat.rhat(points[..., k]) for k in range(size)], nan=np.inf, posinf=np.inf)
-    ess = np.nan_to_num([compat.ess(points[..., k]) for k in range(size)])
-    doubts = []
-    if rhat.max() > HIGHEST_RHAT:
-        doubts.append(
-            f"The chains disagree: R-hat is {rhat.max():.3f} for {names[rhat.argmax()]} (above {HIGHEST_RHAT}). "
-            "Raise draws or thin. If that does not help, look for a second mode with az.plot_trace, "
-            "or narrow the priors."
-        )
-    if ess.min() < LEAST_ESS_A_CHAIN * chains:
-        doubts.append(
-            f"The effective sample size (ESS) of {names[ess.argmin()]} is only {ess.min():.0f} "
-            f"(under {LEAST_ESS_A_CHAIN} a chain). Raise draws or thin, or use pm.sample() with NUTS."
-        )
-    return doubts
 
 
 def check_steps(density: Density, points: Array) -> None:

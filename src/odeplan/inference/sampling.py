@@ -2,8 +2,9 @@
 
 import inspect
 import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,15 +16,17 @@ from odeplan.dynamics import threads
 from odeplan.errors import ModelError, suggest, warn
 from odeplan.inference import results
 from odeplan.inference import tuning as tuner
-from odeplan.inference.chains import Trace, run_chains
-from odeplan.inference.density import Batch, Density
+from odeplan.inference.chains import Moves, Trace, run_chains
+from odeplan.inference.density import Density
+from odeplan.inference.diagnostics import LEAST_ESS_A_CHAIN, Doubt, edge_doubts, mixing_doubts
 from odeplan.inference.filtered import FilteredDensity, noisy_rollouts, tune_filtered
 from odeplan.inference.paths import current_model, rollouts_in
 from odeplan.inference.prior import given_start
 from odeplan.inference.self_check import SelfCheck
-from odeplan.progress import progress
+from odeplan.inference.tails import reaching
+from odeplan.progress import Bar, progress
 
-_ENOUGH_DRAWS, _MORE_MOVES = 500, 4
+_MORE_MOVES = 5
 
 
 def sample(
@@ -48,8 +51,9 @@ def sample(
 ) -> compat.InferenceData:
     """Draw from the posterior by tuned Metropolis-Hastings, and return what `pm.sample` returns.
 
-    Warns where the chains disagree, hold few effective draws, or an integration step is too coarse. With the
-    default `tune` and `proposal`, doubtful chains of 500 draws or more are first run again with more moves a draw.
+    Warns where the chains disagree, hold few effective draws or stick in a tail, and where failed solves cut the
+    posterior off. Each of these also makes the draws' certificates void. With the default `tune` and `proposal`,
+    doubtful chains of 100 draws or more are first run again with more moves a draw. It warns of a coarse step too.
 
     Args:
         draws: Kept draws a chain.
@@ -72,49 +76,110 @@ def sample(
     """
     model = current_model(model, "od.sample")
     _refuse_others(pymc_options)
-    draws, chains, thin = checks.count(draws, "draws"), checks.count(chains, "chains"), checks.count(thin, "thin")
-    settings, rng = tuner.Settings(tuning, proposal, tune), checks.generator(random_seed)
-    checks.choice(filter, ("auto", "gaussian", "particle"), "filter")
-    pointwise = _pointwise(model, idata_kwargs)
+    request = Request(
+        draws=checks.count(draws, "draws"),
+        chains=checks.count(chains, "chains"),
+        thin=checks.count(thin, "thin"),
+        settings=tuner.Settings(tuning, proposal, tune),
+        filter=checks.choice(filter, ("auto", "gaussian", "particle"), "filter"),
+        initvals=initvals,
+        var_names=var_names,
+        pointwise=_pointwise(model, idata_kwargs),
+        checked=compute_convergence_checks,
+        progressbar=progressbar,
+    )
+    rng = checks.generator(random_seed)
+    with threads.limit(cores):
+        found = run_sampler(model, request, rng)
+    for doubt in found.doubts:
+        warn(doubt.message)
+    return found.idata
 
-    with threads.limit(cores), progress("Sampling", chains * draws, progressbar) as bar:
-        density = density_of(model, _recorded(model, var_names), filter, rng)
-        if pointwise and isinstance(density, FilteredDensity):
-            raise ModelError("A system with noise has no pointwise log likelihood here. Judge it by `odeplan check`.")
-        width = density.size + sum(int(np.prod(shape)) for shape in density.recorded.values())
-        width += density.measurements if pointwise else 0
-        checks.fits_memory(chains * draws * (24 * width + 500), f"{chains * draws} draws", "Draw fewer, and thin.")
-        began = time.perf_counter()
-        tune_chains = tune_filtered if isinstance(density, FilteredDensity) else tuner.tune
-        given = _given_starts(density, initvals, chains, rng)
 
-        def attempt() -> tuple[Trace, list[str], tuner.Tuned, int, int]:
-            tuned = tune_chains(density, settings, chains, rng, given=given, report=bar.describe)
-            bar.describe(f"{chains} chains")
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `sample`."""
 
-            def run(start: Batch, every: int, advance: Callable[[int], None]) -> tuple[Trace, list[str]]:
-                trace = run_chains(density, start, tuned.moves, draws, rng, every=every, advance=advance)
-                points = trace.values[..., : density.size]
-                return trace, results.convergence_doubts(density, points) if compute_convergence_checks else []
+    draws: int
+    chains: int = 4
+    thin: int = 1
+    settings: tuner.Settings = field(default_factory=tuner.Settings)
+    filter: str = "auto"
+    initvals: Any = None
+    var_names: Sequence[str] | None = None
+    pointwise: Sequence[str] = ()
+    checked: bool = True
+    progressbar: bool = False
 
-            every, spent = thin * tuned.moves.per_draw, tuned.spent
-            trace, doubts = run(tuned.state, every, lambda done: bar.advance(chains * done))
-            # Tuning overrates the mixing where chains stick in a tail that it happened not to visit.
-            if doubts and settings.mixes and tune is None and draws >= _ENOUGH_DRAWS and not density.stochastic:
-                bar.describe("again, with more moves a draw")
-                every, spent = _MORE_MOVES * every, spent + draws * every
-                trace, doubts = run(trace.last, every, lambda done: None)
-            return trace, doubts, tuned, every, spent
+    @property
+    def may_repeat(self) -> bool:
+        """Whether the user has left the moves to the sampler, and has asked for enough draws to pass its checks."""
+        return self.settings.mixes and self.settings.tune is None and self.draws >= LEAST_ESS_A_CHAIN
 
-        trace, doubts, tuned, every, spent = SelfCheck(density).run(attempt, lambda found: found[0].values)
+
+class Run(NamedTuple):
+    """A posterior, what is in doubt about it, and the `thin` that it came to."""
+
+    idata: compat.InferenceData
+    doubts: list[Doubt]
+    thin: int
+
+
+class _Chains(NamedTuple):
+    """A run's draws, with how they were made: `spent` moves a chain before them, and one kept in `thin`."""
+
+    trace: Trace
+    moves: Moves
+    spent: int
+    thin: int
+    doubts: list[Doubt]
+
+
+def run_sampler(model: pm.Model, request: Request, rng: np.random.Generator) -> Run:
+    """The posterior, with a density that has been compared with PyMC's."""
+    with progress("Sampling", request.chains * request.draws, request.progressbar) as bar:
+        density = density_of(model, _recorded(model, request.var_names), request.filter, rng)
+        _require_room(density, request)
+        began, given = time.perf_counter(), _given_starts(density, request.initvals, request.chains, rng)
+        trace, moves, spent, thin, doubts = SelfCheck(density).run(
+            lambda: _run(density, request, given, rng, bar), lambda found: found.trace.values
+        )
         attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": spent, **density.attributes}
-        results.check_steps(density, trace.values[..., : density.size])
-    for doubt in doubts:
-        warn(doubt)
-    stats = results.sample_stats(trace, tuned.moves, every)
-    terms = density.log_likelihood(trace.values[..., : density.size]) if pointwise else {}
-    recorded = results.recorded_draws(density, trace.values)
-    return results.to_inference_data(model, recorded, stats, attrs, {name: terms[name] for name in pointwise})
+        points = trace.values[..., : density.size]
+        results.check_steps(density, points)
+    attrs |= layout.doubts_attribute(doubt.reason for doubt in doubts)
+    stats = results.sample_stats(trace, moves, thin * moves.per_draw)
+    terms = density.log_likelihood(points) if request.pointwise else {}
+    pointwise = {name: terms[name] for name in request.pointwise}
+    idata = results.to_inference_data(model, results.recorded_draws(density, trace.values), stats, attrs, pointwise)
+    return Run(idata, doubts, thin)
+
+
+def _run(density: Density, request: Request, given: Array | None, rng: np.random.Generator, bar: Bar) -> _Chains:
+    """Tune the chains and run them; and once more, for longer, if they have not mixed."""
+    draws, chains, thin = request.draws, request.chains, request.thin
+    tune = tune_filtered if isinstance(density, FilteredDensity) else tuner.tune
+    tuned = tune(density, request.settings, chains, rng, given=given, report=bar.describe)
+    bar.describe(f"{chains} chains")
+    moves, spent, every = tuned.moves, tuned.spent, thin * tuned.moves.per_draw
+    trace = run_chains(density, tuned.state, moves, draws, rng, every=every, advance=lambda n: bar.advance(chains * n))
+    doubts = mixing_doubts(density, moves, trace) if request.checked else []
+    # Tuning overrates the mixing where chains stick in a tail that it happened not to visit.
+    if doubts and request.may_repeat:
+        bar.describe("again, with more moves a draw")
+        moves, spent, thin = reaching(density, moves, trace, rng), spent + draws * every, _MORE_MOVES * thin
+        trace = run_chains(density, trace.last, moves, draws, rng, every=_MORE_MOVES * every)
+        doubts = mixing_doubts(density, moves, trace)
+    return _Chains(trace, moves, spent, thin, doubts + edge_doubts(density, trace))
+
+
+def _require_room(density: Density, request: Request) -> None:
+    if request.pointwise and isinstance(density, FilteredDensity):
+        raise ModelError("A system with noise has no pointwise log likelihood here. Judge it by `odeplan check`.")
+    width = density.size + sum(int(np.prod(shape)) for shape in density.recorded.values())
+    width += density.measurements if request.pointwise else 0
+    total = request.chains * request.draws
+    checks.fits_memory(total * (24 * width + 500), f"{total} draws", "Draw fewer, and thin.")
 
 
 def density_of(model: pm.Model, recorded: Sequence[Variable], filter: str, rng: np.random.Generator) -> Density:

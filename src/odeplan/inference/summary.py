@@ -34,6 +34,7 @@ class Summary:
         states = np.hstack([posterior[layout.Names(name).state].values.reshape(len(points), -1) for name in nodes])
         own = points[:, : -states.shape[1]] if _REMAINDER in model.named_vars else points
         joint = np.hstack([own, states])
+        joint = joint[np.isfinite(joint).all(axis=1)]  # the measurements that follow rule out a path that has failed
         # A QR factorisation stays exact where a state is a function of the rest, which Cholesky's would not.
         factor = np.linalg.qr(joint - joint.mean(axis=0), mode="r").T / np.sqrt(len(joint) - 1)
         return cls(float(next(iter(nodes.values())).op.window.grid.nodes[-1]), joint.mean(axis=0), factor)

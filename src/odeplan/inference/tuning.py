@@ -1,4 +1,14 @@
-"""Tuning: from a density to starting points and a fixed transition. Nothing adapts once it has ended."""
+"""Tuning: from a density p to starting points and a fixed transition. Nothing adapts once it has ended.
+
+The transition is a step of the random walk x + scale * walk @ N(0, I) or, with probability `share`, a leap from a
+mixture q that resembles p. It is found in three stages.
+
+1. A first fit. `_at_modes` puts a Gaussian at each mode that optimisation finds. `_staged` needs no optimisation:
+   it adds the measurements a few at a time, and takes each stage's covariance from the chains of the one before.
+2. `adapt` runs the chains in rounds of doubling length. After each, `_refit` moves q and the walk's covariance towards
+   the draws, and `_rescale` steers `scale` to the best acceptance rate and `share` to the move that carries further.
+3. `tails.reaching` extends q into the tails in which p is far above it.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,7 +22,9 @@ from odeplan.checks import Array
 from odeplan.errors import ModelError
 from odeplan.inference.chains import Moves, Total, Trace, run_chains
 from odeplan.inference.density import Batch, Density
+from odeplan.inference.leaps import Leaps
 from odeplan.inference.modes import find_modes, prior_scale, prior_starts
+from odeplan.inference.tails import reaching
 
 # Staged tuning, with the settings of Lefringhausen, Springer and Hirche (arXiv:2512.08013).
 _MEASUREMENTS_A_STAGE, _MOST_STAGES, _STAGE_BURN_IN, _STAGE_DRAWS = 5, 40, 200, 500
@@ -92,26 +104,38 @@ def _own_proposal(proposal: Any, size: int) -> dict[str, Any]:
     )
 
 
-def _gaussian(centre: Array, covariance: Array, within: Array | None = None) -> Moves:
-    """The moves for a Gaussian target, with the random walk's scale of Roberts, Gelman and Gilks (1997)."""
-    spread = _cholesky(covariance)
-    return Moves(centre, spread, spread if within is None else _cholesky(within), 2.38 / math.sqrt(len(centre)))
+def _first_moves(leaps: Leaps) -> Moves:
+    """With the random walk that is best for a Gaussian target (Roberts, Gelman and Gilks, 1997)."""
+    return Moves(leaps, leaps.factors[0], 2.38 / math.sqrt(leaps.centres.shape[1]))
 
 
 def _cholesky(covariance: Array) -> Array:
     return np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)))
 
 
+def _shares(masses: Array) -> Array:
+    """Of the leaps, for modes of these masses. A light one gets more than its due, since its mass is less certain."""
+    raised = masses / masses.sum() + 0.05
+    return raised / raised.sum()
+
+
 def _at_modes(density: Density, chains: int, rng: np.random.Generator, given: Array | None) -> Tuned:
-    modes, _ = find_modes(density, chains, rng, given)
-    best = max(modes, key=lambda mode: mode.log_mass)
+    """A Gaussian at each mode, and the chains shared out among the modes."""
+    modes = find_modes(density, rng, given)
     starts = []
-    for mode in modes:
+    for mode in (modes[k % len(modes)] for k in range(chains)):
         # The first of these points that is typical of the Laplace fit; at worst the mode itself.
         offsets = rng.standard_normal((8, density.size)) * np.append(0.5 ** np.arange(7), 0)[:, None]
         batch = density(mode.point + offsets @ mode.factor.T)
         starts.append(batch.take(np.argmax(batch.logp > batch.logp[-1] - 2 * density.size - 5)))
-    return Tuned(Batch(*map(np.array, zip(*starts, strict=True))), _gaussian(best.point, best.factor @ best.factor.T))
+    modes.sort(key=lambda mode: -mode.log_mass)
+    modes = [mode for k, mode in enumerate(modes) if not any(each.contains(mode.point) for each in modes[:k])]
+    leaps = Leaps(
+        np.array([mode.point for mode in modes]),
+        np.array([_cholesky(mode.factor @ mode.factor.T) for mode in modes]),
+        _shares(np.exp([mode.log_mass - modes[0].log_mass for mode in modes])),
+    )
+    return Tuned(Batch(*map(np.array, zip(*starts, strict=True))), _first_moves(leaps))
 
 
 def _staged(
@@ -121,7 +145,7 @@ def _staged(
     points, scale = (
         prior_starts(density, chains, rng) if given is None else (given, prior_scale(density.prior(64, rng)))
     )
-    moves = _gaussian(points.mean(axis=0), np.diag(scale**2))
+    moves = _first_moves(Leaps.around(points.mean(axis=0), np.diag(scale)))
     moves = replace(moves, scale=0.95 * moves.scale)  # the published covariance factor 0.85, for six unknowns
     stages = min(max(math.ceil(density.measurements / _MEASUREMENTS_A_STAGE), 1), _MOST_STAGES)
     first, spent = points, 0
@@ -148,24 +172,43 @@ def _staged(
 
 
 def _refit(moves: Moves, points: Array, weight: float) -> Moves:
-    """Move the covariances towards those of `points` (chain, draw, unknown), which are worth `weight` draws."""
-    size = points.shape[2]
-    trust = weight / (weight + 3 * size)
+    """Move the modes of q and the walk towards `points` (chain, draw, unknown), which are worth `weight` draws."""
+    leaps, (chains, length, size) = moves.leaps, points.shape
+    flat = points.reshape(-1, size)
+    owner = leaps.log_parts(flat)[: leaps.modes].argmax(axis=0)
+    masses = np.bincount(owner, minlength=leaps.modes) / len(flat)
+    centres, factors, shares = leaps.centres.copy(), leaps.factors.copy(), leaps.shares.copy()
+    for k in np.flatnonzero(masses * len(flat) > 1):
+        own, trust = _without_outliers(flat[owner == k], factors[k]), _trust(weight * masses[k], size)
+        centres[k] += trust * (own.mean(axis=0) - centres[k])
+        factors[k] = _blended(factors[k], own - own.mean(axis=0), trust)
+    shares[: leaps.modes] = shares[: leaps.modes].sum() * _shares(masses)
+    # The walk stays within a mode, so its offsets are from the mean of one chain's draws in one mode.
+    stay = owner + leaps.modes * np.arange(chains).repeat(length)
+    stays = [_without_outliers(flat[stay == each], moves.walk) for each in np.unique(stay)]
+    walk = _blended(moves.walk, np.vstack([each - each.mean(axis=0) for each in stays]), _trust(weight, size))
+    return replace(moves, leaps=replace(leaps, centres=centres, factors=factors, shares=shares), walk=walk)
 
-    def blend(factor: Array, offsets: Array) -> Array:
-        """Between the old and the measured width in each principal direction, on a log scale."""
-        standard = np.linalg.solve(factor, offsets.reshape(-1, size).T)
-        variances, directions = np.linalg.eigh(standard @ standard.T / standard.shape[1])
-        widened = factor @ directions * np.maximum(variances, 1e-3) ** (trust / 2)
-        return _cholesky(widened @ widened.T)
 
-    centre = points.mean(axis=(0, 1))
-    return replace(
-        moves,
-        centre=moves.centre + trust * (centre - moves.centre),
-        spread=blend(moves.spread, points - centre),
-        walk=blend(moves.walk, points - points.mean(axis=1, keepdims=True)),
-    )
+def _trust(draws: float, size: int) -> float:
+    """From 0 to 1: how far to believe a covariance of `size` unknowns from so many independent draws."""
+    return draws / (draws + 3 * size)
+
+
+def _without_outliers(points: Array, factor: Array) -> Array:
+    """`points`, with those far out in a heavy tail drawn in, since a few of them would decide the covariance."""
+    middle = np.median(points, axis=0)
+    distances = np.linalg.norm(np.linalg.solve(factor, (points - middle).T), axis=0)
+    furthest = 2 * np.quantile(distances, 0.9) + 1
+    return middle + (points - middle) * (furthest / np.maximum(distances, furthest))[:, None]
+
+
+def _blended(factor: Array, offsets: Array, trust: float) -> Array:
+    """A factor between the old width and that of `offsets` in each principal direction, on a log scale."""
+    standard = np.linalg.solve(factor, offsets.T)
+    variances, directions = np.linalg.eigh(standard @ standard.T / len(offsets))
+    widened = factor @ directions * np.maximum(variances, 1e-3) ** (trust / 2)
+    return _cholesky(widened @ widened.T)
 
 
 def adapt(
@@ -198,6 +241,8 @@ def adapt(
         if settings.tune is None and (effective > 100 + 15 * size or (not learning and spent > _FIRST_ROUND)):
             break
         length *= 2
+    if settings.mixes and spent >= _FIRST_ROUND:
+        moves = reaching(density, moves, trace, rng)
     return Tuned(state, moves, tuned.spent + spent)
 
 

@@ -1,20 +1,22 @@
 """Keeping a posterior up to date as measurements arrive: reweight, resample and move (Chopin, 2002)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
-import scipy.linalg
 
-from odeplan import checks, compat
+from odeplan import checks, compat, layout
 from odeplan.checks import Array, Seed
 from odeplan.dynamics import threads
 from odeplan.errors import SolverError, warn
 from odeplan.inference import results, tuning
-from odeplan.inference.chains import DEGREES, Moves, run_chains
+from odeplan.inference.chains import Moves, run_chains
 from odeplan.inference.density import Batch, Density
+from odeplan.inference.diagnostics import Doubt, edge_doubts
 from odeplan.inference.filtered import FilteredDensity, tune_filtered
+from odeplan.inference.leaps import Leaps
 from odeplan.inference.paths import rollouts_in
 from odeplan.inference.sampling import density_of
 from odeplan.inference.self_check import SelfCheck
@@ -23,7 +25,7 @@ CHAINS = 4
 _LEAST_EFFICIENCY = 0.15  # of the weights; below it, a new fit is cheaper than moving the draws apart
 _KINSHIP = 0.05  # the correlation that may be left between draws that count as independent
 _ANCESTORS = 512  # the old draws that are reweighted, where leaps serve
-_CLOSE_DEGREES = 30  # of the first leaps, which are accepted more often than those with heavy tails
+_HEAVY = 0.04  # the share of Cauchy leaps: draws that are moved already lie in the tails, and need only stay there
 # Who leaps, in turn. Two leaps leave the kinship near its limit, so the third is made by a quarter at a time.
 _TURNS = (slice(None), slice(None), *(slice(first, None, 4) for first in range(4)))
 _HIGHEST_RHAT = 1.02  # a pool is small, so its R-hat is noisier than that of a full run
@@ -35,6 +37,7 @@ class Pool:
 
     Attributes:
         meaning: The unknowns' names and shapes, and the windows' starts. Under another, the draws mean something else.
+            It is empty where they are in doubt.
         share, scale, per_draw: As in `Moves`.
     """
 
@@ -73,15 +76,20 @@ class Learner:
                 old = None
             reusable = old is not None and old.meaning == meaning
 
-            def attempt() -> tuple[Batch, Moves, bool]:
+            def attempt() -> tuple[Batch, Moves, list[Doubt], bool]:
                 moved = self._moved(density, old) if old is not None and reusable and not density.stochastic else None
-                return *(moved or self._fitted(density, old)), moved is not None
+                return (*moved, [], True) if moved else (*self._fitted(density, old), False)
 
-            batch, moves, moved = SelfCheck(density, derive=not reusable).run(attempt, lambda found: found[0].values)
-        points = batch.values[:, : density.size]
-        self.pool = Pool(points.copy(), batch.logp, meaning, moves.share, moves.scale, moves.per_draw)
+            check = SelfCheck(density, derive=not reusable)
+            batch, moves, doubts, moved = check.run(attempt, lambda found: found[0].values)
+        for doubt in doubts:
+            warn(doubt.message)
+        # Moved draws would inherit what is wrong with these, and nothing would say so.
+        points = batch.values[:, : density.size].copy()
+        self.pool = Pool(points, batch.logp, "" if doubts else meaning, moves.share, moves.scale, moves.per_draw)
         draws = results.recorded_draws(density, batch.values.reshape(CHAINS, -1, batch.values.shape[1]))
         attrs = {"update": "moved" if moved else "fitted", **density.attributes}
+        attrs |= layout.doubts_attribute(doubt.reason for doubt in doubts)
         return results.to_inference_data(model, draws, {"lp": batch.logp.reshape(CHAINS, -1)}, attrs)
 
     @property
@@ -91,8 +99,8 @@ class Learner:
     def _moved(self, density: Density, old: Pool) -> tuple[Batch, Moves] | None:
         """The old draws, carried over to the new density; None where too much has changed for that."""
         # Where leaps serve, they soon replace every draw, and a few of the old ones are enough to begin from.
-        leaps = old.share >= tuning.MOST_SHARE and old.per_draw == 1
-        chosen = slice(None, None, max(len(old.points) // _ANCESTORS, 1) if leaps else 1)
+        leaping = old.share >= tuning.MOST_SHARE and old.per_draw == 1
+        chosen = slice(None, None, max(len(old.points) // _ANCESTORS, 1) if leaping else 1)
         points = old.points[chosen]
         batch = density(points)
         log_weights = batch.logp - old.logp[chosen]
@@ -102,25 +110,20 @@ class Learner:
         weights /= weights.sum()
         if 1 / (weights @ weights) < _LEAST_EFFICIENCY * len(weights):
             return None
-        moves = _around(points, weights, old)
+        leaps = _around(points, weights)
+        moves = Moves(leaps, leaps.factors[0], old.scale, old.share, old.per_draw)
 
         # Systematic resampling keeps copies side by side, so that their kinship shows as autocorrelation.
         size = CHAINS * self._length
         parents = np.searchsorted(weights.cumsum(), (np.arange(size) + self.rng.random()) / size)
         batch = batch.take(np.minimum(parents, len(weights) - 1))
         began = batch.values[:, : density.size].copy() if self.renew else None
-        for some in _TURNS if leaps else ():
-            leapt = _sweep(density, batch.take(some), replace(moves, share=1.0), self.rng, _CLOSE_DEGREES)
-            batch.logp[some], batch.values[some] = leapt.logp, leapt.values
-            moves = _around(batch.values[:, : density.size], None, old)
-            if _apart(batch.values[:, : density.size], began):
-                return batch, moves
-        batch, apart = self._separated(density, batch, moves, began)
-        return (batch, moves) if apart else None
+        turns = [(some, 1.0) for some in _TURNS if leaping] + _ordinary_turns(moves)
+        return (batch, moves) if self._separate(density, batch, moves, turns, began) else None
 
-    def _fitted(self, density: Density, old: Pool | None) -> tuple[Batch, Moves]:
+    def _fitted(self, density: Density, old: Pool | None) -> tuple[Batch, Moves, list[Doubt]]:
         """Draws from chains, tuned from the old posterior if that converges and else from the prior."""
-        settings = tuning.Settings()
+        settings, doubts = tuning.Settings(), []
         tune = tune_filtered if isinstance(density, FilteredDensity) else tuning.tune
         near = None if old is None else old.points.mean(axis=0, keepdims=True)
         for given in [near, None] if near is not None and np.isfinite(density(near).logp[0]) else [None]:
@@ -139,42 +142,53 @@ class Learner:
         else:
             if not np.isfinite(rhat):
                 raise SolverError("The chains do not move. Fit this record with od.sample to see why.")
-            warn(f"The chains disagree: R-hat is {rhat:.3f}. Fit this record with od.sample to see why.")
+            message = f"The chains disagree: R-hat is {rhat:.3f}. Fit this record with od.sample to see why."
+            doubts.append(Doubt(layout.NOT_CONVERGED, message))
+        doubts += edge_doubts(density, trace)
         results.check_steps(density, points)
         logp = trace.logp.ravel()
         batch = Batch(logp, np.zeros(len(logp), dtype=bool), trace.values.reshape(len(logp), -1))
-        batch, apart = self._separated(density, batch, tuned.moves, None)
-        if not apart:
-            warn(
-                "The draws stay correlated, so a certificate from them claims too much. Check the model with od.sample."
-            )
-        return batch, tuned.moves
+        if not self._separate(density, batch, tuned.moves, _ordinary_turns(tuned.moves), None):
+            message = "The draws stay correlated, so a certificate from them is void. Check the model with od.sample."
+            doubts.append(Doubt("the draws stay correlated", message))
+        return batch, tuned.moves, doubts
 
-    def _separated(self, density: Density, batch: Batch, moves: Moves, began: Array | None) -> tuple[Batch, bool]:
-        """Move the draws until they are `_apart`, and say whether that was reached."""
-        for _ in range(10 * moves.per_draw):
-            batch = _sweep(density, batch, moves, self.rng, DEGREES)
-            if _apart(batch.values[:, : density.size], began):
-                return batch, True
-        return batch, False
+    def _separate(
+        self, density: Density, batch: Batch, moves: Moves, turns: Sequence[tuple[slice, float]], began: Array | None
+    ) -> bool:
+        """Move the draws of `batch` in place until they are `_apart`, and say whether that was reached.
+
+        Each of the `turns` says which draws move, and what share of them by a leap. Where all leap, the leaps are then
+        fitted to the draws anew.
+        """
+        points = batch.values[:, : density.size]
+        for some, share in turns:
+            swept = _sweep(density, batch.take(some), replace(moves, share=share), self.rng)
+            batch.logp[some], batch.values[some] = swept.logp, swept.values
+            if _apart(points, began):
+                return True
+            moves = replace(moves, leaps=_around(points, None)) if share == 1 else moves
+        return False
 
 
-def _around(points: Array, weights: Array | None, old: Pool) -> Moves:
-    """The pool's moves, with the centre and spread of `points`."""
+def _ordinary_turns(moves: Moves) -> list[tuple[slice, float]]:
+    return [(slice(None), moves.share)] * 10 * moves.per_draw
+
+
+def _around(points: Array, weights: Array | None) -> Leaps:
+    """Leaps with the centre and spread of `points`."""
     spread = np.linalg.cholesky(np.atleast_2d(np.cov(points.T, aweights=weights)))
-    return Moves(np.average(points, axis=0, weights=weights), spread, spread, old.scale, old.share, old.per_draw)
+    return replace(Leaps.around(np.average(points, axis=0, weights=weights), spread), heavy=_HEAVY)
 
 
-def _sweep(density: Density, batch: Batch, moves: Moves, rng: np.random.Generator, degrees: int) -> Batch:
-    """One Metropolis-Hastings move of every draw at once. A leap is a Student-t draw with `degrees` of freedom."""
-    count, size = len(batch.logp), density.size
-    z = scipy.linalg.solve_triangular(moves.spread, (batch.values[:, :size] - moves.centre).T, lower=True).T
-    leaping, normal = rng.random(count) < moves.share, rng.standard_normal((count, size))
-    leaps = normal * np.sqrt(degrees / rng.chisquare(degrees, (count, 1)))
-    proposed = np.where(leaping[:, None], leaps, z + moves.scale * normal)
-    new = density(moves.centre + proposed @ moves.spread.T)
-    correction = (degrees + size) / 2 * np.log((degrees + np.vecdot(proposed, proposed)) / (degrees + np.vecdot(z, z)))
-    accepted = -rng.standard_exponential(count) < new.logp - batch.logp + leaping * correction
+def _sweep(density: Density, batch: Batch, moves: Moves, rng: np.random.Generator) -> Batch:
+    """One Metropolis-Hastings move of every draw at once."""
+    points = batch.values[:, : density.size]
+    leaping, proposed = rng.random(len(points)) < moves.share, points.copy()
+    proposed[leaping] = moves.leaps.draw(int(leaping.sum()), rng)
+    proposed[~leaping] += moves.scale * rng.standard_normal(points[~leaping].shape) @ moves.walk.T
+    new, correction = density(proposed), moves.leaps.log_density(points) - moves.leaps.log_density(proposed)
+    accepted = -rng.standard_exponential(len(points)) < new.logp - batch.logp + leaping * correction
     return Batch(
         np.where(accepted, new.logp, batch.logp), batch.failed, np.where(accepted[:, None], new.values, batch.values)
     )
