@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import odeplan as od
-from analysis.certificates import coverage
 from odeplan.planning.certificate import violation_bound
 from odeplan.planning.risk import draws_needed, error_shares
 
@@ -26,9 +25,17 @@ def normal(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape)
 
 
+def chains(rng, length, correlation):
+    """Four standard normal chains that repeat a draw, as Metropolis does on a rejection, or else draw afresh."""
+    moved = np.where(rng.random((4, length)) < correlation, 0, np.arange(length))
+    return np.take_along_axis(rng.standard_normal((4, length)), np.maximum.accumulate(moved, axis=1), axis=1)
+
+
 @pytest.mark.parametrize(("violations", "bound"), [(0, 0.004595), (10, 0.020043), (1000, 1)])
 def test_clopper_pearson(below, at, violations, bound):
-    certificate = od.certify(od.plan(at(), below), at(np.where(np.arange(1000) < violations, 1, -1)))
+    certificate = od.certify(
+        od.plan(at(), below), at(np.where(np.arange(1000) < violations, 1, -1) * abs(normal(1000)))
+    )
     assert (certificate.violations, certificate.trials, certificate.confidence) == (violations, 1000, 0.99)
     assert certificate.bound == pytest.approx(bound, abs=1e-6)
 
@@ -49,12 +56,12 @@ def test_no_draws_left_means_no_certificate(below, posterior):
         od.certify(plan, draws)
 
 
-def test_copies_of_planning_draws_are_no_trials(below, posterior):
+def test_copies_of_planning_draws_are_no_trials_and_other_copies_count_once(below, posterior):
     values = normal(1, 150)
     draws = posterior(np.tile(values, (3, 1)), group="prior")
     plan = od.plan(draws, below, scenarios=60, random_seed=1)
     unseen = 150 - len(np.unique(plan.paths["x"][:, 0]))
-    assert plan.certificate.trials == od.certify(plan, draws).trials == 3 * unseen
+    assert plan.certificate.trials == od.certify(plan, draws).trials == unseen
 
 
 def test_a_sticky_chain_is_thinned(below, posterior, at):
@@ -89,9 +96,9 @@ def test_the_search_is_remembered_when_its_trials_are_used_again(below, posterio
 def test_the_number_of_draws_that_the_error_names_suffices(below, posterior, correlation):
     rng = np.random.default_rng(2)
     with pytest.raises(od.DataError, match="needs about") as caught:
-        od.plan(posterior(coverage.chains(rng, 150, correlation)), below, risk=0.01)
+        od.plan(posterior(chains(rng, 150, correlation)), below, risk=0.01)
     needed = int(re.search(r"about (\d+) draws", str(caught.value))[1])
-    plan = od.plan(posterior(coverage.chains(rng, -(-needed // 4), correlation)), below, risk=0.01, random_seed=1)
+    plan = od.plan(posterior(chains(rng, -(-needed // 4), correlation)), below, risk=0.01, random_seed=1)
     assert true_risk(plan) < plan.certificate.bound <= 0.01
 
 
@@ -120,11 +127,13 @@ def test_a_risk_out_of_reach_raises(steer, at, limit):
     assert (caught.value.constraint, caught.value.plan.safe) == ("x", False)
 
 
-@pytest.mark.parametrize("experiment", [coverage.certified, coverage.planned_to_risk])
-def test_coverage_with_correlated_chains(experiment):
+@pytest.mark.parametrize("options", [{"scenarios": 20}, {"scenarios": 20, "risk": 0.05}])
+def test_coverage_with_correlated_chains(below, posterior, options):
     """At 80% confidence, so that a few repeats can show a fault."""
-    found = [experiment(seed, 0.9, confidence=0.8) for seed in range(40)]
-    misses = sum(each.risk > each.bound for each in found)
+    misses = 0
+    for rng in map(np.random.default_rng, range(40)):
+        plan = od.plan(posterior(chains(rng, 4750, 0.9)), below, confidence=0.8, random_seed=rng, **options)
+        misses += true_risk(plan) > plan.certificate.bound
     assert stats.binom.sf(misses - 1, 40, 0.2) > 0.02
 
 
@@ -152,8 +161,9 @@ def test_process_noise_follows_the_seed_and_is_fresh_in_trials(noisy, at, method
 def test_risk_with_process_noise_and_many_scenarios_of_support(noisy, at):
     problem = noisy(horizon=3, intervals=30, bounds={"x": (None, 1)}, running_cost=lambda t, x, u, p: -x.x)
     plan = od.plan(at(np.zeros(10_000), k=0), problem, risk=0.02, random_seed=1)
-    walks = np.cumsum(0.1 * plan.controls["u"] + 0.1**0.5 * normal(100_000, 30), axis=1)
-    assert 0.02 / 4 < (walks.max(axis=1) > 1).mean() < 0.02
+    gaps = 1 - np.pad(np.cumsum(0.1 * plan.controls["u"] + 0.1**0.5 * normal(100_000, 30), axis=1), ((0, 0), (1, 0)))
+    bridges_stay_below = -np.expm1(-2 * gaps[:, 1:].clip(0) * gaps[:, :-1].clip(0) / 0.1)
+    assert 0.02 / 4 < 1 - bridges_stay_below.prod(axis=1).mean() < plan.certificate.bound <= 0.02
 
 
 def test_a_state_that_has_all_but_settled_is_not_taken_for_a_slow_one(below, posterior, at):

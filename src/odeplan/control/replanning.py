@@ -9,15 +9,15 @@ import numpy as np
 from odeplan.checks import Array
 from odeplan.dynamics import threads
 from odeplan.errors import InfeasibleError
-from odeplan.planning.certification import certificate_of
+from odeplan.planning.certification import certificate_of, warn_of
 from odeplan.planning.draws import Draws
 from odeplan.planning.planner import conclude, prepare
 from odeplan.planning.problem import Problem
 from odeplan.planning.result import Plan
 from odeplan.planning.risk import designs, search
-from odeplan.planning.scenarios import Scenarios
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.start import controls_from
+from odeplan.planning.trials import NONE_SEEN, fresh_trials
 from odeplan.planning.verdict import assemble
 
 CONFIDENCE = 0.99
@@ -32,6 +32,12 @@ def replan(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np.r
     Much of the risk is often settled by inputs already given. A new search may then see, by chance, a few violations
     too many, and pay dearly to gain almost nothing. `draws` must be independent of those that made `running`.
     """
+    found = _cheaper(draws, problem, risk, running, rng)
+    warn_of(found.certificate, draws)
+    return found
+
+
+def _cheaper(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np.random.Generator) -> Plan:
     with threads.limit(None):
         pool, trials, origin = prepare(draws, problem, _COSTED, risk, SEARCH_CONFIDENCE, rng)
         assert trials is not None
@@ -43,13 +49,13 @@ def replan(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np.r
         def dearer(controls: Array) -> bool:
             return before < costed.penalised(costed.evaluate(controls))
 
-        attempts = designs(pool, len(trials), risk, SEARCH_CONFIDENCE, "auto", held, near=True)
+        attempts = designs(pool, trials, risk, SEARCH_CONFIDENCE, "auto", held, near=True)
         first = next(attempts)
         if dearer(first.design.solution.controls) and (rest := kept()):
             return rest  # later attempts would be dearer still, so none needs a trial
         try:
             attempt = search(chain([first], attempts), pool.layout, trials, risk, SEARCH_CONFIDENCE)
-            new = conclude(attempt, pool, trials, risk, origin)
+            new = conclude(attempt, pool, trials, risk, SEARCH_CONFIDENCE, origin)
         except InfeasibleError:
             if rest := kept():
                 return rest
@@ -65,10 +71,10 @@ def _kept(
 ) -> Plan | None:
     """The rest of the running plan, whose controls are `held`, if all of the draws certify it at `risk`."""
     layout = costed.layout
-    trials = Scenarios._at(draws, np.arange(len(draws.flat)), rng)._lanes(costed.system, rng)
+    trials = fresh_trials(draws, costed.system, NONE_SEEN, rng)
     certificate = certificate_of(layout, held, trials, CONFIDENCE, 1 / 2)
     if certificate.bound > risk:
         return None
     safe = costed.among(np.flatnonzero(~costed.failing(costed.evaluate(held))))
-    origin = replace(running._origin, scales=layout.scales, share=1 / 2)
+    origin = replace(running._origin, share=1 / 2)
     return replace(assemble(safe, Solution(held, np.empty(0), running.method), origin), certificate=certificate)

@@ -1,10 +1,15 @@
 """What can be said of a plan's risk, from trials that played no part in making it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, Context
 
 from scipy.special import betaincinv
+
+Spans = list[tuple[float, float]]
+
+_MOST_SPANS = 4  # that a sentence lists for one constraint
 
 
 def violation_bound(violations: int, trials: int, confidence: float) -> float:
@@ -23,6 +28,13 @@ class Certificate:
 
     That holds under the model and its priors. For a plan that was searched for with `risk=`, the bound is a little
     above the Clopper-Pearson limit, so that the confidence covers every plan that the search could have tried.
+
+    Attributes:
+        violations: In how many of the trials the plan broke a constraint, or its path was not finite.
+        trials: How many independent draws it was tried on. Repeats of a draw do not add to them.
+        covers: For each constraint, the spans of time `(from, to)` in which it was judged. Outside them the
+            certificate says nothing. A terminal constraint's span is one instant.
+        doubts: Why the certificate does not hold, such as that the chains have not converged. Usually empty.
     """
 
     violations: int
@@ -30,12 +42,42 @@ class Certificate:
     confidence: float
     bound: float
     constraints: tuple[str, ...] = ()
+    covers: dict[str, Spans] = field(default_factory=dict, hash=False)
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def void(self) -> bool:
+        """Whether there are `doubts`, so that the bound must not be relied on."""
+        return bool(self.doubts)
 
     def __str__(self) -> str:
-        percent = Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(100 * self.bound))
-        what = f"breaks a constraint ({', '.join(self.constraints)})" if self.constraints else "leads to no finite path"
-        return (
-            f"With {100 * self.confidence:g}% confidence, the probability that this plan {what} is at most "
-            f"{float(percent):g}%: it did so in {self.violations:,} of {self.trials:,} trials that played no part in "
-            "making it. This holds under the model and its priors, and says nothing where they are wrong."
-        )
+        return in_words(self)
+
+
+def in_words(certificate: Certificate, when: Callable[[float], str] = "t = {:g}".format) -> str:
+    """The certificate's statement, with its times as `when` writes them."""
+    percent = Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(100 * certificate.bound))
+    names, covers = ", ".join(certificate.constraints), covers_in_words(certificate.covers, when)
+    void = f"The certificate is VOID, because {' and '.join(certificate.doubts)}. It would have said: "
+    return (
+        f"{void if certificate.void else ''}With {100 * certificate.confidence:g}% confidence, the probability that "
+        f"this plan {f'breaks a constraint ({names})' if names else 'leads to no finite path'} is at most "
+        f"{float(percent):g}%: it did so in {certificate.violations:,} of {certificate.trials:,} trials that played no "
+        f"part in making it. {f'They judged {covers}. ' if covers else ''}"
+        "This holds under the model and its priors, and says nothing where they are wrong."
+    )
+
+
+def covers_in_words(covers: Mapping[str, Spans], when: Callable[[float], str]) -> str:
+    """Such as "G and I from 12:30 to 13:00; full at 16:00"."""
+
+    def times(spans: Spans) -> str:
+        if len(spans) > _MOST_SPANS:
+            return f"in {len(spans)} spans between {when(spans[0][0])} and {when(spans[-1][1])}"
+        each = [f"from {when(first)} to {when(last)}" if first < last else f"at {when(first)}" for first, last in spans]
+        return " and ".join(each) or "at no time"
+
+    alike: dict[str, list[str]] = {}
+    for name, spans in covers.items():
+        alike.setdefault(times(spans), []).append(name)
+    return "; ".join(f"{' and '.join(names)} {text}" for text, names in alike.items())

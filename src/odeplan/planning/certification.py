@@ -6,15 +6,15 @@ import numpy as np
 
 from odeplan import checks
 from odeplan.checks import Array, Seed
-from odeplan.errors import DataError, ModelError
+from odeplan.dynamics import rounding
+from odeplan.errors import DataError, ModelError, warn
 from odeplan.planning.certificate import Certificate, violation_bound
 from odeplan.planning.draws import Draws
+from odeplan.planning.judging import covers_of, failures
 from odeplan.planning.result import Plan
-from odeplan.planning.scenarios import Lanes, Scenarios
-from odeplan.planning.shooting import Shooting
-from odeplan.planning.transcription import TOLERANCE, Transcription
-
-_TRIALS_AT_ONCE = 4096
+from odeplan.planning.scenarios import Scenarios
+from odeplan.planning.transcription import Transcription
+from odeplan.planning.trials import NONE_SEEN, Trials, fresh_trials
 
 
 def certify(
@@ -22,44 +22,60 @@ def certify(
 ) -> Certificate:
     """Bound the probability that `plan` breaks a constraint, by the Clopper-Pearson limit.
 
-    InferenceData is thinned by its measured autocorrelation, and the draws that made the plan are left out, with
-    their copies and neighbours. `Scenarios` are all used, and taken as independent. Each trial gets fresh noise,
-    from `random_seed` or else from the plan's own seed. Soft constraints count only where there are no hard ones.
+    The draws that made the plan are left out, with their copies and their neighbours in a chain. Chains are thinned
+    by their measured autocorrelation, and repeats of a draw count as one trial. A trial fails if it breaks a hard
+    constraint at any time, or if its path is not finite. Soft constraints count only where there are no hard ones.
+
+    Args:
+        source: InferenceData, or `Scenarios`.
+        confidence: The probability that the bound holds.
+        name: The trajectory's name in the InferenceData.
+        random_seed: Of each trial's fresh process noise. By default it follows from the plan's own seed.
+
+    Warns:
+        OdeplanWarning: The certificate is void, or some draws have no finite state.
     """
     if not isinstance(plan, Plan):
         raise ModelError(f"plan is a {type(plan).__name__}. Pass what od.plan or Plan.load returned.")
-    confidence, origin = checks.probability(confidence, "confidence"), plan._origin
+    confidence, origin, system = checks.probability(confidence, "confidence"), plan._origin, plan.problem.system
     rng = checks.generator(np.random.SeedSequence(origin.seed) if random_seed is None else random_seed)
-    if isinstance(source, Scenarios):
-        scenarios, reused = source, False
-    else:
-        draws = Draws.read(source, name)
-        fresh = draws.unseen(origin.seen)
-        if not fresh.size:
-            raise DataError(
-                f"All {len(draws.flat)} draws went into the plan or lie within {draws.stride} of one that did, so none "
-                "is a fresh trial. Draw more, or sample again with another seed."
-            )
-        scenarios, reused = Scenarios._at(draws, fresh, rng), len(fresh) < len(draws.unseen(origin.seen[:0]))
-    if not np.isclose(scenarios.time, plan.times[0], rtol=1e-12, atol=0):
+    source = source if isinstance(source, Scenarios) else Draws.read(source, name)
+    start = float(plan.times[0])
+    if not rounding.same(source.time, start, plan.problem.horizon):
         raise DataError(
-            f"The plan starts at t = {plan.times[0]:g}, but the draws are of the state at t = {scenarios.time:g}. "
+            f"The plan starts at t = {start:g}, but the draws are of the state at t = {source.time:g}. "
             "Use draws from the plan's own time."
         )
-    layout = Transcription.of(plan.problem, float(plan.times[0]), origin.scales)
-    trials = scenarios._lanes(plan.problem.system, rng, fresh_noise=True)
-    return certificate_of(layout, plan._table, trials, confidence, origin.share if reused else 1.0)
+    trials = fresh_trials(source, system, origin.seen, rng)
+    if not trials.count:
+        raise DataError(
+            "All of the draws went into the plan, or lie next to one that did in their chain, so none is a fresh "
+            "trial. Draw more, or sample again with another seed."
+        )
+    # The search for a plan has spent some of the chance of erring on the rest of the draws that it began with.
+    reused = origin.share < 1 and trials.count != fresh_trials(source, system, NONE_SEEN, rng).count
+    layout = Transcription.of(plan.problem, start)
+    certificate = certificate_of(layout, plan._table, trials, confidence, origin.share if reused else 1.0)
+    warn_of(certificate, source)
+    return certificate
 
 
 def certificate_of(
-    layout: Transcription, controls: Array, trials: Lanes, confidence: float, share: float = 1.0
+    layout: Transcription, controls: Array, trials: Trials, confidence: float, share: float = 1.0
 ) -> Certificate:
-    """The certificate from independent `trials`, which may use up `share` of the chance `1 - confidence` of erring."""
-    covered = layout.hard if layout.hard.any() else ~layout.hard
-    violations = 0
-    for first in range(0, len(trials), _TRIALS_AT_ONCE):
-        outcome = Shooting(layout, trials.take(slice(first, first + _TRIALS_AT_ONCE))).evaluate(controls)
-        violations += int((~(outcome.worst[covered] <= TOLERANCE).all(axis=0) | np.isnan(outcome.costs)).sum())
-    names = tuple(dict.fromkeys(column.name for column, used in zip(layout.columns, covered, strict=True) if used))
-    bound = violation_bound(violations, len(trials), 1 - share * (1 - confidence))
-    return Certificate(violations, len(trials), confidence, bound, names)
+    """The certificate from `trials`, which may use up `share` of the chance `1 - confidence` of erring."""
+    (violations, count), covers = trials.tally(failures(layout, controls, trials.lanes)), covers_of(layout)
+    bound = violation_bound(violations, count, 1 - share * (1 - confidence))
+    return Certificate(violations, count, confidence, bound, tuple(covers), covers, trials.doubts)
+
+
+def warn_of(certificate: Certificate | None, source: Scenarios | Draws) -> None:
+    """Warn of draws whose paths have failed already, and of a void certificate."""
+    if isinstance(source, Draws) and source.lost.any():
+        warn(
+            f"In {source.lost.sum()} of {len(source.flat)} draws the ODE has no finite solution by t = "
+            f"{source.time:g}. No plan can be made for them, so each counts as a violation. If that is the fault of an "
+            "expression, guard it, as with np.sqrt(np.fmax(level, 0)); otherwise measure again, or narrow the priors."
+        )
+    if certificate is not None and certificate.void:
+        warn(f"The certificate is void, because {' and '.join(certificate.doubts)}. Do not rely on its bound.")

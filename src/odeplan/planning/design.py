@@ -13,7 +13,8 @@ from scipy.special import ndtri
 from odeplan.checks import Array
 from odeplan.planning.restarts import broken_at_start
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.solve import keep_between_nodes, solve, solve_elsewhere
+from odeplan.planning.solve import solve, solve_elsewhere
+from odeplan.planning.tightening import keep_between_nodes, sharpened
 from odeplan.planning.transcription import TOLERANCE
 
 _ROUNDS = 3
@@ -69,7 +70,7 @@ def design_for(pool: Shooting, aim: float, risk: float, method: str, start: Arra
         if len(kept) <= (1 - risk) * size:
             return design
         # The aim is out of reach, but the target may not be. Only the trials can tell.
-        design = _solved(pool, kept, method, design.solution.controls)
+        design = _solved(design.pool, kept, method, design.solution.controls)
     elif (reached := design.spent / (size + 1)) > 1.5 * aim:
         design = _backed_off(design, float(ndtri(min(reached, 0.5)) - ndtri(aim)), method)
     return design if design.failing.size else _between_nodes(design, method)
@@ -83,7 +84,7 @@ def _in_rounds(pool: Shooting, allowed: int, method: str, start: Array | None, a
         if spare < 1 or not design.pressure.any():
             break
         dropped = _costliest(design, math.ceil(spare / rounds_left))
-        design = _solved(pool, np.setdiff1d(design.kept, dropped), method, design.solution.controls)
+        design = _solved(design.pool, np.setdiff1d(design.kept, dropped), method, design.solution.controls)
     return design
 
 
@@ -118,6 +119,8 @@ def _solved(pool: Shooting, kept: Array, method: str, start: Array | None) -> De
         stuck = start is not given and not shown.is_safe(shown.evaluate(solution.controls))
         if stuck and given is not None and shown.is_safe(shown.evaluate(given)):
             solution = solve(shown, method, given)  # the solution for fewer scenarios was a dead end
+        sharper, solution = sharpened(shown, method, solution)
+        pool = pool if sharper is shown else pool.on(sharper.layout)
         start, worst = solution.controls, _worst(pool, solution.controls)
         if (worst[:, kept].max(axis=1) <= worst[:, watched].max(axis=1, initial=0) + TOLERANCE / 10).all():
             return Design(pool, kept, watched, solution)
@@ -159,7 +162,7 @@ def _backed_off(design: Design, distance: float, method: str) -> Design:
     if not safer.failing.size:
         return safer
     # The margins are only a wish. The controls that come nearest to them will do, if they keep the constraints.
-    nearest = replace(safer, pool=pool)
+    nearest = replace(safer, pool=pool.on(replace(layout, scales=safer.pool.layout.scales)))
     return design if nearest.failing.size else nearest
 
 

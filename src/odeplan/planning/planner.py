@@ -8,19 +8,23 @@ import numpy as np
 
 from odeplan import checks
 from odeplan.checks import Array, Seed
-from odeplan.dynamics import threads
+from odeplan.dynamics import rounding, threads
+from odeplan.dynamics.system import System
 from odeplan.errors import ModelError, SolverError, warn
 from odeplan.planning import risk as risks
-from odeplan.planning.certification import certificate_of
+from odeplan.planning.certification import certificate_of, warn_of
 from odeplan.planning.draws import Draws
+from odeplan.planning.lanes import Lanes
 from odeplan.planning.problem import Problem
 from odeplan.planning.result import Origin, Plan
-from odeplan.planning.scenarios import Lanes, Scenarios
+from odeplan.planning.scenarios import Scenarios, lanes_of
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.solve import keep_between_nodes, least_violating, require_sound, solve, solve_elsewhere
+from odeplan.planning.solve import least_violating, require_sound, solve, solve_elsewhere
 from odeplan.planning.stage import columns_of
 from odeplan.planning.start import controls_from
+from odeplan.planning.tightening import keep_between_nodes, sharpened
 from odeplan.planning.transcription import Transcription
+from odeplan.planning.trials import NONE_SEEN, Trials, fresh_trials
 from odeplan.planning.verdict import assemble, infeasible, uncertifiable
 
 
@@ -39,8 +43,8 @@ def plan(
 ) -> Plan:
     """The cheapest controls that keep every scenario within the constraints.
 
-    The plan has been simulated again, and keeps its hard constraints to 1e-6 of their scale. If it is made from
-    InferenceData, the draws that are left over give it a certificate.
+    The plan has been simulated again, and keeps each hard constraint to 1e-6 of its size where it binds. If it is
+    made from InferenceData, the draws that are left over give it a certificate.
 
     Args:
         source: InferenceData, or `Scenarios`, all of which are used.
@@ -64,14 +68,17 @@ def plan(
     rng = checks.generator(random_seed)
     draws = source if isinstance(source, Scenarios | Draws) else Draws.read(source, name)
     with threads.limit(cores):
-        shooting, trials, origin = prepare(draws, problem, count, risk, confidence, rng)
+        shooting, trials, origin = prepare(draws, problem, count, risk, confidence, rng, _seen_by(start_from, draws))
         start = None if start_from is None else controls_from(start_from, shooting.layout)
         if risk is None:
-            return _plain(shooting, trials, confidence, method, start, origin)
-        assert trials is not None
-        attempts = risks.designs(shooting, len(trials), risk, confidence, method, start)
-        attempt = risks.search(attempts, shooting.layout, trials, risk, confidence)
-        return conclude(attempt, shooting, trials, risk, origin)
+            found = _plain(shooting, trials, confidence, method, start, origin)
+        else:
+            assert trials is not None
+            attempts = risks.designs(shooting, trials, risk, confidence, method, start)
+            attempt = risks.search(attempts, shooting.layout, trials, risk, confidence)
+            found = conclude(attempt, shooting, trials, risk, confidence, origin)
+    warn_of(found.certificate, draws)
+    return found
 
 
 def prepare(
@@ -81,31 +88,43 @@ def prepare(
     risk: float | None,
     confidence: float,
     rng: np.random.Generator,
-) -> tuple[Shooting, Lanes | None, Origin]:
-    """The problem on the scenarios to plan with, of which `count` are costed, and the trials that are left."""
+    seen: Array = NONE_SEEN,
+) -> tuple[Shooting, Trials | None, Origin]:
+    """The problem on the scenarios to plan with, of which `count` are costed, and the trials that are left.
+
+    `seen` has the fingerprints of other draws that go into the plan.
+    """
+    trials: Trials | None
     if risk is None:
-        design, trials = _split(source, problem, count, rng)
+        design, trials = _split(source, problem.system, count, seen, rng)
     elif all(each.name in problem._soft for each in columns_of(problem)):
         raise ModelError("risk= is of breaking a hard constraint, and there is none. Add one, or leave risk out.")
     else:
-        design, trials = risks.split(source, problem.system, risk, confidence, rng)
+        design, trials = risks.split(source, problem.system, risk, confidence, seen, rng)
     costed = len(design) if risk is None else min(count, len(design))
     _require_room(problem, costed, len(design))
     layout = Transcription.of(problem, source.time).scaled_for(design)
-    origin = Origin(design.fingerprints(problem.system), layout.scales, int(rng.integers(2**63)))
+    origin = Origin(np.union1d(seen, design.fingerprints(problem.system)), int(rng.integers(2**63)))
     return Shooting(layout, design, costed), trials, origin
 
 
+def _seen_by(start_from: Any, source: Scenarios | Draws) -> Array:
+    """The draws behind a plan to start from, which shape the new one too. Those of another time cannot recur."""
+    recurs = isinstance(start_from, Plan) and rounding.same(start_from.times[0], source.time)
+    return start_from._origin.seen if recurs else NONE_SEEN
+
+
 def _plain(
-    shooting: Shooting, trials: Lanes | None, confidence: float, method: str, start: Array | None, origin: Origin
+    shooting: Shooting, trials: Trials | None, confidence: float, method: str, start: Array | None, origin: Origin
 ) -> Plan:
-    solution = solve(shooting, method, start)
+    shooting, solution = sharpened(shooting, method, solve(shooting, method, start))
     if not _safe(shooting, solution):
         solution = solve_elsewhere(shooting, method, solution)
     if not solution.doubt and not _safe(shooting, solution):
         solution = least_violating(shooting, solution)
         if _safe(shooting, solution):  # the least violation was only a local one
             solution = solve(shooting, method, solution.controls)
+    shooting, solution = sharpened(shooting, method, solution)
     _require_verdict(shooting, solution)
     if not _safe(shooting, solution):
         raise infeasible(shooting, solution, origin)
@@ -116,16 +135,20 @@ def _plain(
     return replace(found, certificate=certificate_of(shooting.layout, solution.controls, trials, confidence))
 
 
-def conclude(attempt: risks.Attempt, shooting: Shooting, trials: Lanes, risk: float, origin: Origin) -> Plan:
+def conclude(
+    attempt: risks.Attempt, shooting: Shooting, trials: Trials, risk: float, confidence: float, origin: Origin
+) -> Plan:
     """The plan that a search has certified at `risk`, or the error that says why there is none."""
-    watched, solution = attempt.design.shooting.on(shooting.layout), attempt.design.solution
-    origin = replace(origin, share=attempt.share)
+    design, solution, origin = attempt.design, attempt.design.solution, replace(origin, share=attempt.share)
+    layout = replace(shooting.layout, scales=design.pool.layout.scales)
+    watched = design.shooting if attempt.certificate is None else design.shooting.on(layout)
     _require_verdict(watched, solution)
     if attempt.certificate is None:
         eased = least_violating(watched, solution)
         raise infeasible(watched, solution if _safe(watched, eased) else eased, origin)
-    if attempt.certificate.bound > risk:
-        raise uncertifiable(shooting, trials, solution, origin, attempt.certificate, risk)
+    if attempt.certificate.bound > risk and not risks.hopeless(trials, risk, confidence):
+        finite = trials.lanes.take(~trials.lanes.lost)
+        raise uncertifiable(watched, finite, solution, origin, attempt.certificate, risk)
     costed = watched.among(np.arange(watched.costed))
     return replace(assemble(costed, solution, origin), certificate=attempt.certificate)
 
@@ -150,14 +173,19 @@ def _require_verdict(shooting: Shooting, solution: Solution) -> None:
 
 
 def _split(
-    source: Scenarios | Draws, problem: Problem, count: int, rng: np.random.Generator
-) -> tuple[Lanes, Lanes | None]:
+    source: Scenarios | Draws, system: System, count: int, seen: Array, rng: np.random.Generator
+) -> tuple[Lanes, Trials | None]:
     """The scenarios to plan with, and the trials that are left."""
     if isinstance(source, Scenarios):
-        return source._lanes(problem.system, rng), None
-    design = Scenarios._chosen(source, count, rng)._lanes(problem.system, rng)
-    fresh = source.unseen(design.fingerprints(problem.system))
-    return design, Scenarios._at(source, fresh, rng)._lanes(problem.system, rng) if fresh.size else None
+        return lanes_of(source, system, rng), None
+    design, worth = source.lanes(system, source.spread(count, rng), rng), len(source.flat) / source.autocorrelation_time
+    if count > 3 * worth:
+        warn(
+            f"The draws are worth about {worth:.0f} independent ones, so the {count} scenarios cover less than their "
+            "number suggests. Draw more."
+        )
+    trials = fresh_trials(source, system, np.append(seen, design.fingerprints(system)), rng)
+    return design, trials if trials.count else None
 
 
 def _require_room(problem: Problem, costed: int, scenarios: int) -> None:

@@ -33,13 +33,11 @@ class Origin:
 
     Attributes:
         seen: The fingerprints of all draws that made the plan.
-        scales: The constraints' scales, which set their tolerance.
         seed: Of the noise in later trials.
         share: The share of the chance of erring that was left for this plan by the search that found it.
     """
 
     seen: Array
-    scales: Array
     seed: int
     share: float = 1.0
 

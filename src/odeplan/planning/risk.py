@@ -19,9 +19,11 @@ from odeplan.planning.certificate import Certificate, trials_needed
 from odeplan.planning.certification import certificate_of
 from odeplan.planning.design import Design, design_for
 from odeplan.planning.draws import Draws
-from odeplan.planning.scenarios import Lanes, Scenarios
+from odeplan.planning.lanes import Lanes
+from odeplan.planning.scenarios import Scenarios, lineage_of
 from odeplan.planning.shooting import Shooting
 from odeplan.planning.transcription import Transcription
+from odeplan.planning.trials import NONE_SEEN, Trials, fresh_trials
 
 _DESIGN_SHARE = 0.35  # of the draws; the rest are trials
 _MOST_DESIGN_DRAWS = 100  # over the risk: more would hardly change the plan
@@ -50,44 +52,52 @@ def error_shares(trials: int, risk: float, confidence: float) -> tuple[float, ..
 
 
 def split(
-    source: Scenarios | Draws, system: System, risk: float, confidence: float, rng: np.random.Generator
-) -> tuple[Lanes, Lanes]:
-    """The scenarios to design with, in random order, and the trials. Each chain's beginning goes to the design."""
+    source: Scenarios | Draws, system: System, risk: float, confidence: float, seen: Array, rng: np.random.Generator
+) -> tuple[Lanes, Trials]:
+    """The scenarios to design with, in random order, and the trials, among which are none that were `seen` before."""
     most = math.ceil(_MOST_DESIGN_DRAWS / risk)
     if isinstance(source, Scenarios):
-        lanes, order = source._lanes(system, rng), rng.permutation(len(source))
-        cut = min(math.ceil(_DESIGN_SHARE * len(order)), most)
-        if not error_shares(len(order) - cut, risk, confidence):
-            raise _too_few(risk, confidence, len(order), 1, draws_needed(risk, confidence))
-        return lanes.take(order[:cut]), lanes.take(order[cut:])
-    (chains, length), stride = source.values.shape[:2], source.stride
-    cut = min(math.ceil(_DESIGN_SHARE * length), math.ceil(most * stride / chains))
-    positions = (np.arange(0, cut, stride) + length * np.arange(chains)[:, None]).ravel()
-    design = Scenarios._at(source, rng.permutation(positions), rng)._lanes(system, rng)
-    fresh = source.unseen(design.fingerprints(system))
-    if not error_shares(len(fresh), risk, confidence):
-        # Longer chains will measure their stride anew. One more than now allows for that.
-        needed = draws_needed(risk, confidence, stride + (not source.independent))
-        raise _too_few(risk, confidence, chains * length, stride, needed)
-    return design, Scenarios._at(source, fresh, rng)._lanes(system, rng)
+        draws, total, apart = lineage_of(source)[0], len(source), fresh_trials(source, system, NONE_SEEN, rng)
+        order = np.argsort(rng.permutation(len(apart.lanes))[apart.families], kind="stable")  # repeats stay together
+        design = apart.lanes.take(rng.permutation(order[: min(math.ceil(_DESIGN_SHARE * len(order)), most)]))
+    else:  # each chain's beginning goes to the design
+        draws, total, (chains, length) = source, len(source.flat), source.values.shape[:2]
+        cut = min(math.ceil(_DESIGN_SHARE * length), math.ceil(most * draws.stride / chains))
+        positions = (np.arange(0, cut, draws.stride) + length * np.arange(chains)[:, None]).ravel()
+        design = draws.lanes(system, rng.permutation(positions), rng)
+    trials = fresh_trials(source, system, np.append(seen, design.fingerprints(system)), rng)
+    design = design.take(~design.lost)
+    if not len(design) or not error_shares(trials.count, risk, confidence):
+        raise _too_few(risk, confidence, total, draws, trials)
+    return design, trials
 
 
 def designs(
-    pool: Shooting, trials: int, risk: float, confidence: float, method: str, start: Array | None, *, near: bool = False
+    pool: Shooting,
+    trials: Trials,
+    risk: float,
+    confidence: float,
+    method: str,
+    start: Array | None,
+    *,
+    near: bool = False,
 ) -> Iterator[Attempt]:
     """The attempts before their trials, each safer than the last, and each solved only when it is asked for.
 
     `near` says that `start` was designed for nearly the same problem and draws.
     """
-    for share, caution in zip(error_shares(trials, risk, confidence), _CAUTIONS, strict=False):
-        aim = _aim(len(pool.lanes), trials, risk, 1 - share * (1 - confidence), caution)
-        design = design_for(pool, aim, risk, method, start, near=near)
+    pool = pool.on(replace(pool.layout, cushioned=True))
+    for share, caution in zip(error_shares(trials.count, risk, confidence), _CAUTIONS, strict=False):
+        allowed = _allowed(trials.count, risk, 1 - share * (1 - confidence))
+        # What lost draws use up is not left for the design. Where they use up all, it aims as if there were none.
+        allowed -= 0 if hopeless(trials, risk, confidence) else trials.lost
+        design = design_for(pool, _aim(len(pool.lanes), trials.count, allowed, caution), risk, method, start, near=near)
         start = design.solution.controls
         yield Attempt(design, share=share)
 
 
 def search(
-    attempts: Iterable[Attempt], layout: Transcription, trials: Lanes, risk: float, confidence: float
+    attempts: Iterable[Attempt], layout: Transcription, trials: Trials, risk: float, confidence: float
 ) -> Attempt:
     """The first attempt whose certified bound is at most `risk`; else the last safe one, else an unsafe one."""
     tried: list[Attempt] = []
@@ -96,23 +106,44 @@ def search(
         if design.failing.size:
             return tried[-1] if tried else Attempt(design)
         certificate = certificate_of(layout, design.solution.controls, trials, confidence, attempt.share)
+        if hopeless(trials, risk, confidence):
+            doubt = f"the ODE has no finite solution in too many draws for a risk of {risk:g}"
+            return replace(attempt, certificate=replace(certificate, doubts=(*certificate.doubts, doubt)))
         tried.append(replace(attempt, certificate=certificate))
         if certificate.bound <= risk:
             break
     return tried[-1]
 
 
-def _aim(designs: int, trials: int, risk: float, confidence: float, caution: float) -> float:
-    """The risk to design for: the highest rate of violations that would pass, less `caution` standard errors."""
+def hopeless(trials: Trials, risk: float, confidence: float) -> bool:
+    """Whether so many of the trials have failed before the plan begins that none could be certified at `risk`."""
+    share = error_shares(trials.count, risk, confidence)[0]
+    return trials.lost > 0 and trials.lost > _allowed(trials.count, risk, 1 - share * (1 - confidence))
+
+
+def _allowed(trials: int, risk: float, confidence: float) -> int:
+    """The most violations that would pass."""
     counts = np.arange(min(math.ceil(risk * trials), trials))
-    allowed = int((betaincinv(counts + 1, trials - counts, confidence) <= risk).sum()) - 1
+    return int((betaincinv(counts + 1, trials - counts, confidence) <= risk).sum()) - 1
+
+
+def _aim(designs: int, trials: int, allowed: int, caution: float) -> float:
+    """The risk to design for: the highest rate of violations that would pass, less `caution` standard errors."""
     limit, noise = (max(allowed, 0) + 0.5) / trials, caution * math.sqrt(1 / trials + 1 / designs)
     return (math.sqrt(limit + noise**2 / 4) - noise / 2) ** 2  # solves aim + noise * sqrt(aim) = limit
 
 
-def _too_few(risk: float, confidence: float, draws: int, stride: int, needed: int) -> DataError:
-    thinned = f", of which every {stride} count as one independent draw" if stride > 1 else ""
+def _too_few(risk: float, confidence: float, total: int, draws: Draws, trials: Trials) -> DataError:
+    repeats = len(trials.lanes) / max(trials.count, 1)
+    if repeats > 1.5 and draws.independent:
+        return DataError(
+            f"risk={risk:g} at {100 * confidence:g}% confidence needs about {draws_needed(risk, confidence)} different "
+            f"draws, but most of these {total} repeat one another, and a repeat is no trial. Draw them independently."
+        )
+    # Longer chains will measure their stride anew. One more than now allows for that.
+    needed = math.ceil(max(repeats, 1) * draws_needed(risk, confidence, draws.stride + (not draws.independent)))
+    thinned = f", of which every {draws.stride} count as one independent draw" if draws.stride > 1 else ""
     return DataError(
         f"risk={risk:g} at {100 * confidence:g}% confidence needs about {needed} draws, but there are "
-        f"{draws}{thinned}. Draw that many in all; {5 * needed} give a cheaper plan."
+        f"{total}{thinned}. Draw that many in all; {5 * needed} give a cheaper plan."
     )

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from odeplan import checks, compat
@@ -14,7 +14,10 @@ from odeplan.checks import Array, Seed
 from odeplan.dynamics.simulation import as_lanes
 from odeplan.dynamics.system import System
 from odeplan.errors import DataError, ModelError, warn
-from odeplan.planning.draws import Draws, fingerprints
+from odeplan.planning.draws import Draws
+from odeplan.planning.lanes import Lanes
+
+_NEARBY, _MOST_JUDGED = 20, 20_000  # rows
 
 
 class Scenarios:
@@ -32,6 +35,7 @@ class Scenarios:
         self.params = dict(zip(params, theta, strict=True))
         self.time = checks.number(time, "time")
         self._seeds: Array | None = None
+        self._lineage: tuple[Draws, Array] | None = None  # the draws that they were taken from, and where
 
     @classmethod
     def from_inference(
@@ -39,37 +43,25 @@ class Scenarios:
     ) -> Scenarios:
         """`size` nearly independent draws across all chains, from `posterior`, or from `prior` where there is none.
 
-        `random_seed` fixes the choice, and each scenario's future noise.
+        It warns where the chains hold fewer than that. `random_seed` fixes the choice, and each one's future noise.
         """
-        return cls._chosen(Draws.read(idata, name), size, checks.generator(random_seed))
-
-    @classmethod
-    def _chosen(cls, draws: Draws, size: int, rng: np.random.Generator) -> Scenarios:
-        size, total = checks.count(size, "The number of scenarios"), len(draws.flat)
-        if size > total:
+        draws, rng = Draws.read(idata, name), checks.generator(random_seed)
+        if failed := int(draws.lost.sum()):
             raise DataError(
-                f"{size} scenarios are asked for, but there are {total} draws. Draw more, or ask for fewer."
+                f"In {failed} of {len(draws.flat)} draws the state at the end is not finite, and leaving them out "
+                "would hide a risk. Guard the expression that fails, or pass the InferenceData itself."
             )
-        if size > 3 * total / draws.autocorrelation_time:
+        positions = draws.spread(size, rng)
+        if len(positions) > draws.room():
             warn(
-                f"The draws are worth about {total / draws.autocorrelation_time:.0f} independent ones, so the {size} "
-                "scenarios cover less than their number suggests. Draw more."
+                f"The chains hold about {draws.room()} independent draws, so the {size} scenarios cover less than "
+                "their number suggests, and no more than that count as trials. Draw more."
             )
-        return cls._at(draws, draws.spread(size, rng), rng)
-
-    @classmethod
-    def _at(cls, draws: Draws, positions: Array, rng: np.random.Generator) -> Scenarios:
         columns = iter(draws.flat[positions].T)
         state = {name: next(columns) for name in draws.states}
         scenarios = cls(state=state, params={name: next(columns) for name in draws.params}, time=draws.time)
-        scenarios._seeds = rng.integers(2**63, size=len(positions))
+        scenarios._seeds, scenarios._lineage = rng.integers(2**63, size=len(positions)), (draws, positions)
         return scenarios
-
-    def _lanes(self, system: System, rng: np.random.Generator, *, fresh_noise: bool = False) -> Lanes:
-        state = checks.named(self.state, system.states, "The scenarios' state")
-        initial, params, _ = as_lanes(state, checks.named(self.params, system.params, "The scenarios' params"))
-        seeds = rng.integers(2**63, size=len(self)) if fresh_noise or self._seeds is None else self._seeds
-        return Lanes(initial, params, seeds)
 
     def __len__(self) -> int:
         return len(next(iter(self.state.values())))
@@ -78,21 +70,32 @@ class Scenarios:
         return f"Scenarios({len(self)} at time {self.time:g}, params={tuple(self.params)}, state={tuple(self.state)})"
 
 
-@dataclass(frozen=True)
-class Lanes:
-    """Scenarios in a system's order, as the kernels take them, with the seed of each one's noise path."""
+def lanes_of(scenarios: Scenarios, system: System, rng: np.random.Generator) -> Lanes:
+    """All of the scenarios, with their own seeds if they have any."""
+    state = checks.named(scenarios.state, system.states, "The scenarios' state")
+    initial, params, _ = as_lanes(state, checks.named(scenarios.params, system.params, "The scenarios' params"))
+    seeds = rng.integers(2**63, size=len(scenarios)) if scenarios._seeds is None else scenarios._seeds
+    return Lanes(initial, params, seeds)
 
-    initial: Array
-    params: Array
-    seeds: Array
 
-    def __len__(self) -> int:
-        return len(self.seeds)
+def lineage_of(scenarios: Scenarios) -> tuple[Draws, Array]:
+    """The chains in which the scenarios lie, and their positions there.
 
-    def take(self, index: Any) -> Lanes:
-        """The scenarios at `index`."""
-        return Lanes(self.initial[:, index], self.params[:, index], self.seeds[index])
+    Scenarios that were given as arrays count as independent, unless their order shows that they are a raw chain.
+    """
+    if scenarios._lineage is not None and len(scenarios._lineage[1]) == len(scenarios):
+        return scenarios._lineage
+    rows = np.vstack(as_lanes(scenarios.state, scenarios.params)[:2]).T
+    names = tuple(scenarios.state), tuple(scenarios.params)
+    return Draws(*names, rows[None], scenarios.time, independent=not _is_chain(rows)), np.arange(len(rows))
 
-    def fingerprints(self, system: System) -> Array:
-        """By which the draws behind these scenarios are known again."""
-        return fingerprints(system.states + system.params, np.vstack([self.initial, self.params]).T)
+
+def _is_chain(rows: Array) -> bool:
+    """Whether neighbours are more alike than rows a little further apart. Sorted rows and joined samples are not."""
+    steps = np.diff(rows, axis=0)
+    rising, falling = (steps > 0).any(axis=0), (steps < 0).any(axis=0)
+    if len(rows) < 10 * _NEARBY or (rising != falling).any():
+        return False
+    ranks = pd.DataFrame(rows[:_MOST_JUDGED, rising]).rank().to_numpy()
+    near, further = (np.mean((ranks[lag:] - ranks[:-lag]) ** 2, axis=0) for lag in (1, _NEARBY))
+    return bool((near < (0.95 - 6 / math.sqrt(len(ranks))) * further).any())

@@ -13,8 +13,8 @@ from odeplan.dynamics.accuracy import explain_failure
 from odeplan.dynamics.grid import INPUTS, T
 from odeplan.dynamics.rollout import draw_shocks, rollout
 from odeplan.dynamics.scan import WIDTH
+from odeplan.planning.lanes import Lanes
 from odeplan.planning.objective import tail_weights
-from odeplan.planning.scenarios import Lanes
 from odeplan.planning.transcription import TOLERANCE, Transcription
 
 _CHUNK_ELEMENTS = 2**19  # of recorded paths at a time, which then stay in the processor's cache

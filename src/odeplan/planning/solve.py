@@ -1,4 +1,4 @@
-"""From a problem on its grids to controls: where to start, which solver, and what to do between the nodes."""
+"""From a problem on its grids to controls: where to start, and which solver."""
 
 from dataclasses import replace
 
@@ -14,10 +14,9 @@ from odeplan.planning.sqp import LEFT_SAFETY, STALLED, solve_sqp
 from odeplan.planning.transcription import PRECISION
 
 _COARSEST, _COARSENING, _SCOUTS = 32, 4, 32
-_UNSTABLE = 1e3  # single shooting squares this amplification in the Hessian's condition number
+UNSTABLE = 1e3  # single shooting squares this amplification in the Hessian's condition number
 _POLISHING = 4000  # steps times control values that are spent on a plan that is unsafe anyway
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-_FINER, BETWEEN_NODES = 4, 1e-4
 
 
 def solve(shooting: Shooting, method: str, start: Array | None = None) -> Solution:
@@ -65,7 +64,7 @@ def _locally(shooting: Shooting, method: str, guess: Array, *, warm: bool) -> So
 def _by_sqp(shooting: Shooting, guess: Array, *, warm: bool) -> Solution:
     if not shooting.evaluate(guess).finite:
         return Solution(guess, np.zeros_like(shooting.evaluate(guess).worst), "sqp", "no first guess has finite paths")
-    coarsen = not warm and shooting.amplification(guess) <= _UNSTABLE
+    coarsen = not warm and shooting.amplification(guess) <= UNSTABLE
     solution = solve_sqp(shooting, _from_coarse(shooting, guess) if coarsen else guess, shooting.layout.precision)
     if shooting.layout.precision > PRECISION and not shooting.is_safe(shooting.evaluate(solution.controls)):
         solution = solve_sqp(shooting, solution.controls)  # only the cost may be rough
@@ -81,12 +80,12 @@ def _by_ipopt(shooting: Shooting, guess: Array) -> Solution:
 def _unstable(shooting: Shooting, controls: Array) -> bool:
     """Whether the path is unstable, or is unsafe and has fallen from an unstable one, as a pendulum does."""
     paths = [controls] if shooting.is_safe(shooting.evaluate(controls)) else [controls, *_balanced(shooting, controls)]
-    return any(shooting.amplification(each) > _UNSTABLE for each in paths)
+    return any(shooting.amplification(each) > UNSTABLE for each in paths)
 
 
 def _balanced(shooting: Shooting, guess: Array) -> list[Array]:
     """If the start is unstable, the best controls for the first scenario alone, by multiple shooting."""
-    if shooting.growth(guess) <= _UNSTABLE:
+    if shooting.growth(guess) <= UNSTABLE:
         return []
     return [solve_ipopt(shooting.among(np.arange(1)), guess, held=True).controls]
 
@@ -136,7 +135,7 @@ def least_violating(shooting: Shooting, solution: Solution) -> Solution:
     An excess that nothing can prevent, such as one at the start, would otherwise license its like at all times.
     """
     outcome, layout = shooting.evaluate(solution.controls), shooting.layout
-    if not outcome.finite or shooting.amplification(solution.controls) > _UNSTABLE:
+    if not outcome.finite or shooting.amplification(solution.controls) > UNSTABLE:
         return solution
     ceilings = (layout.groups @ outcome.excess) * layout.hard
     weight = 1e3 * (abs(shooting.penalised(outcome)) or 1.0) / (ceilings.max() ** 2 * layout.problem.horizon)
@@ -146,43 +145,12 @@ def least_violating(shooting: Shooting, solution: Solution) -> Solution:
     return replace(solution, controls=better) if near_enough else solution
 
 
-def keep_between_nodes(shooting: Shooting, method: str, solution: Solution) -> Solution:
-    """Check safe controls on a finer grid. Where they break a constraint there, tighten it nearby and solve again."""
-    layout = shooting.layout
-    if not layout.hard.any():
-        return solution
-    fine, margins = shooting.on(layout.refined(_FINER)), np.zeros(layout.offsets.shape) + layout.margins
-    for attempt in range(5):
-        worst = np.nan_to_num(fine.evaluate(solution.controls).worst[layout.hard], nan=np.inf).max(axis=0)
-        if worst.max() <= BETWEEN_NODES:
-            return solution
-        values = fine.constraints(solution.controls, np.argsort(-worst)[:64]).max(axis=2)
-        values = np.where(layout.hard, np.nan_to_num(values, nan=np.inf, neginf=0), 0)
-        if attempt == 4 or not np.isfinite(worst).all() or shooting.amplification(solution.controls) > _UNSTABLE:
-            break
-        within = np.maximum(values[1:].reshape(-1, _FINER, len(layout.columns)).max(axis=1), 0)
-        # An excess is a bulge over the step's ends, and moves when they do. So its neighbours are tightened too.
-        margins[1:] += 1.1 * 2**attempt * np.maximum(within, np.vstack([within[1:], within[-1:]]))
-        tightened = shooting.on(replace(layout, margins=margins.copy()))
-        again = solve(tightened, method if method == "auto" else solution.method, solution.controls)
-        if not shooting.is_safe(shooting.evaluate(again.controls)):
-            break
-        solution = again
-    node, column = np.unravel_index(values.argmax(), values.shape)
-    warn(
-        f"The plan keeps {layout.columns[column].name!r} at the integration nodes, but between them breaks it by "
-        f"{values.max() * layout.scales[column]:.3g} at t = {fine.layout.grid.nodes[node]:.6g}. "
-        "Shorten the system's step."
-    )
-    return solution
-
-
 def require_sound(shooting: Shooting, solution: Solution) -> None:
     """Warn of a step that is too coarse, and raise where the controls lead to no finite result."""
     outcome, lanes = shooting.evaluate(solution.controls), shooting.lanes
     grid = shooting.layout.open_loop(solution.controls)
     fine_enough = check_step(grid, lanes.initial, lanes.params, np.arange(len(grid.nodes)))
-    if not fine_enough and (amplification := shooting.amplification(solution.controls)) > _UNSTABLE:
+    if not fine_enough and (amplification := shooting.amplification(solution.controls)) > UNSTABLE:
         warn(
             f"The plant is unstable: it amplifies an error {amplification:.2g} times over the horizon, so its real "
             "path will leave the planned one. Apply only the plan's beginning, and plan again."

@@ -1,6 +1,8 @@
 """One node of a problem in symbols: its step, cost and constraints, and the two scans that the solvers use."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -10,6 +12,10 @@ from odeplan.dynamics.scan import Scan, once
 from odeplan.dynamics.step import Step
 from odeplan.planning.problem import Problem
 
+BROWNIAN_EXCESS = 0.5826
+"""By how many standard deviations of one step a Brownian path exceeds the highest of its values at the nodes, as far as
+the chance of crossing a limit goes (Broadie, Glasserman and Kou, 1997)."""
+
 
 @dataclass(frozen=True)
 class Column:
@@ -17,30 +23,98 @@ class Column:
 
     Attributes:
         kind: `"low"` or `"high"` for a side of a bound, else `"path"` or `"terminal"`.
-        after_dose: It is the same constraint again, just after a node's doses.
+        after_dose: It is the same constraint again, just after a node's doses and switches.
+        at_end: It is the same constraint again, at the end of a node's step and still under that step's inputs.
     """
 
     name: str
     kind: str
     after_dose: bool = False
+    at_end: bool = False
 
 
-def columns_of(problem: Problem) -> list[Column]:
-    """The problem's constraints, in the order of every array over them."""
-    sides = ("low", "high")
-    columns = [
+def constraints_of(problem: Problem) -> list[Column]:
+    """Each side of a bound and each constraint, once."""
+    sides = [
         Column(name, side)
         for name, pair in problem._bounds.items()
-        for side, limit in zip(sides, pair, strict=True)
+        for side, limit in zip(("low", "high"), pair, strict=True)
         if limit
     ]
-    columns += [Column(name, "path") for name in problem._constraints.names]
-    dosed, states = {*problem._dosed, *problem._known.doses}, problem.system.states
-    if dosed:
-        columns += [
-            Column(each.name, each.kind, True) for each in columns if each.name in dosed or each.name not in states
-        ]
-    return columns + [Column(name, "terminal") for name in problem._terminal_constraints.names]
+    paths = [Column(name, "path") for name in problem._constraints.names]
+    return sides + paths + [Column(name, "terminal") for name in problem._terminal_constraints.names]
+
+
+@lru_cache(maxsize=8)
+def columns_of(problem: Problem) -> list[Column]:
+    """The constraints at a node, and again where a dose, input or switch makes them jump, in every array's order."""
+    system, constraints = problem.system, constraints_of(problem)
+    along = [each for each in constraints if each.kind != "terminal"]
+    dosed, inputs = {*problem._dosed, *problem._known.doses}, system.inputs + problem._dosed
+    t, x, u, p = (ca.SX.sym("", size) for size in (1, len(system.states), len(inputs), len(system.params)))
+    moving = ca.vertcat(t, x, *(u[k] for k, name in enumerate(inputs) if name not in problem._controls))
+    within = ca.SX.sym("within")
+    values = dict(zip(along, ca.vertsplit(values_of(problem, along, t, x, u, p, within)), strict=False))
+    switched = [each for each in along if ca.depends_on(values[each], within)]
+    driven = [each for each in along if ca.depends_on(values[each], u) and ca.depends_on(values[each], moving)]
+    moved = [each for each in along if each.name in dosed or (dosed and each.name not in system.states)]
+    return [
+        *along,
+        *(replace(each, after_dose=True) for each in along if each in moved + switched),
+        *(replace(each, at_end=True) for each in along if each in driven + switched),
+        *constraints[len(along) :],
+    ]
+
+
+def values_of(problem: Problem, columns: list[Column], t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX, within: ca.SX) -> ca.SX:
+    """The columns' expressions, without their limits. `u` holds the system's inputs and then the chosen doses.
+
+    A switch on the time takes the branch that holds at `within`.
+    """
+    system = problem.system
+    quantities = ca.vertcat(x, system._outputs(t, x, u[: len(system.inputs), :], p, within=within))
+    by_kind = {
+        "low": (system._quantities, -quantities),
+        "high": (system._quantities, quantities),
+        "path": (problem._constraints.names, problem._constraints(t, quantities, u, p, within=within)),
+        "terminal": (problem._terminal_constraints.names, problem._terminal_constraints(t, quantities, p)),
+    }
+    return ca.vertcat(ca.SX(0, 1), *(by_kind[each.kind][1][by_kind[each.kind][0].index(each.name)] for each in columns))
+
+
+class Moments:
+    """A problem's constraints at the three moments of a step.
+
+    Attributes:
+        u: The inputs and chosen doses at the node.
+        before, dosed, end: For each of `constraints_of`, its value without its limit: at the node, just after the
+            node's doses, and at the step's end under the step's own inputs.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        controls, constraints = list(problem._controls), constraints_of(problem)
+        self.step = step = Step(problem.system, controls)
+        doses = [step.chosen[controls.index(name)] for name in problem._dosed]
+        self.u, self._problem = ca.vertcat(step.u, *doses), problem
+        self.before = values_of(problem, constraints, step.t, step.x, self.u, step.p, step.t)
+        self.dosed = values_of(problem, constraints, step.t, step.dosed, self.u, step.p, step.middle)
+        u_end = ca.vertcat(step.u_end, *doses)
+        self.end = values_of(problem, constraints, step.t + step.h, step.after, u_end, step.p, step.middle)
+
+    def terms(self) -> ca.SX:
+        """The size of the terms that make up each of `before`, to which its rounding errors are in proportion."""
+        unknowns = ca.vertcat(self.step.x, self.step.chosen)
+        parts = ca.fabs(ca.jacobian(self.before, unknowns)) @ ca.fabs(unknowns)
+        return ca.fmax(ca.fabs(self.before), ca.if_else(parts < np.inf, parts, 0))
+
+    def noise(self) -> ca.SX:
+        """The standard deviation that each of `before` gains from the system's noise in one unit of time."""
+        system, step = self._problem.system, self.step
+        if not system._noisy:
+            return ca.SX(self.before.numel(), 1)
+        slopes = ca.jacobian(self.before, step.x)[:, [system.states.index(name) for name in system._noisy]]
+        variance = slopes**2 @ system._noise(step.t, step.x, step.u, step.p, within=step.middle) ** 2
+        return ca.if_else(variance > 0, ca.sqrt(variance), 0)
 
 
 class Stage:
@@ -48,39 +122,30 @@ class Stage:
 
     Attributes:
         row: `Step.row`, then the flags `begins` and `ends` (of a control interval) and `last`, the interval's
-            number, and for each column its offset, allowance and hinge weight.
+            number, the cushion against noise, and for each column its offset, allowance and hinge weight.
         cost: The node's share of the cost.
         g: The constraints with their offsets; minus infinity where the offset is, since they do not apply there.
         values: The constraints without their offsets.
+        terms: The size of the terms that make up each of `values`.
     """
 
     def __init__(self, problem: Problem) -> None:
-        system, columns, controls = problem.system, columns_of(problem), list(problem._controls)
-        self.step = step = Step(system, controls)
+        columns, constraints, moments = columns_of(problem), constraints_of(problem), Moments(problem)
+        self.step = step = moments.step
         self.ends, self.last, self.interval = ca.SX.sym("ends"), ca.SX.sym("last"), ca.SX.sym("interval")
         offsets, self.hinge = ca.SX.sym("offset", len(columns)), ca.SX.sym("hinge", len(columns))
-        self.allowance = ca.SX.sym("allowance", len(columns))
+        self.allowance, cushion = ca.SX.sym("allowance", len(columns)), ca.SX.sym("cushion")
         flags = step.begins, self.ends, self.last, self.interval
-        self.row = ca.vertcat(step.row, *flags, offsets, self.allowance, self.hinge)
+        self.row = ca.vertcat(step.row, *flags, cushion, offsets, self.allowance, self.hinge)
 
-        u = ca.vertcat(step.u, *(step.chosen[controls.index(name)] for name in problem._dosed))
-        self.running = problem._running_cost(step.t, step.quantities, u, step.p, within=step.middle)
+        self.running = problem._running_cost(step.t, step.quantities, moments.u, step.p, within=step.middle)
         self.terminal = problem._terminal_cost(step.t, step.quantities, step.p)
         self.cost = ca.if_else(self.last, self.terminal, step.h * self.running)
-        general = {
-            "path": (problem._constraints.names, problem._constraints(step.t, step.quantities, u, step.p)),
-            "terminal": (
-                problem._terminal_constraints.names,
-                problem._terminal_constraints(step.t, step.quantities, step.p),
-            ),
-        }
-        bounded = {"low": (system._quantities, -step.quantities), "high": (system._quantities, step.quantities)}
-        values = []
-        for column in columns:
-            names, expressions = (general | bounded)[column.kind]
-            value = expressions[names.index(column.name)]
-            values.append(ca.substitute(value, step.x, step.dosed) if column.after_dose else value)
-        self.values = ca.vertcat(ca.SX(0, 1), *values)
+        values, own, noise = [], [constraints.index(Column(each.name, each.kind)) for each in columns], moments.noise()
+        for column, k in zip(columns, own, strict=True):
+            value = (moments.end if column.at_end else moments.dosed if column.after_dose else moments.before)[k]
+            values.append(value if column.kind == "terminal" else value + ca.if_else(cushion, cushion * noise[k], 0))
+        self.values, self.terms = ca.vertcat(ca.SX(0, 1), *values), moments.terms()[own, :]
         self.g = ca.if_else(offsets > -np.inf, self.values + offsets, -np.inf) if columns else self.values
 
 
@@ -107,12 +172,14 @@ class Scans:
 
 def scans_of(problem: Problem) -> Scans:
     """The scans, which are built once for all problems with the same equations."""
+    return once(("plan", equations_key(problem)), lambda: _build(problem))
+
+
+def equations_key(problem: Problem) -> Hashable:
+    """Equal for problems that differ in their numbers alone."""
     functions = problem._running_cost, problem._terminal_cost, problem._constraints, problem._terminal_constraints
     names = problem.system._quantities, problem.system.inputs, *problem._controls, *columns_of(problem)
-    return once(
-        ("plan", problem.system._key, names, *((each.names, each.tape.key) for each in functions)),
-        lambda: _build(problem),
-    )
+    return problem.system._key, names, *((each.names, each.tape.key) for each in functions)
 
 
 def _build(problem: Problem) -> Scans:
@@ -155,9 +222,12 @@ def _build(problem: Problem) -> Scans:
         record=summed,
         **common,
     )
-    terms = ca.fmax(ca.fabs(stage.values), ca.fabs(ca.jacobian(stage.values, unknowns)) @ ca.fabs(unknowns))
     jacobian = ca.jacobian(problem.system._dynamics(step.t, step.x, step.u, step.p), step.x)
     point = [step.x, step.p, stage.row, step.chosen]
     return Scans(
-        stage, forward, adjoint, ca.Function("magnitude", point, [terms]), ca.Function("jacobian", point, [jacobian])
+        stage,
+        forward,
+        adjoint,
+        ca.Function("magnitude", point, [stage.terms]),
+        ca.Function("jacobian", point, [jacobian]),
     )

@@ -16,10 +16,12 @@ from odeplan.dynamics.tracing import Traced
 from odeplan.files import netcdf_bytes, reading, writing
 from odeplan.layout import FORMAT_ATTRIBUTE, require_format
 from odeplan.planning.certificate import Certificate
+from odeplan.planning.judging import covers_of
 from odeplan.planning.problem import Problem
 from odeplan.planning.result import Origin, Plan, Violation
+from odeplan.planning.transcription import Transcription
 
-PLAN_FORMAT = 1
+PLAN_FORMAT = 2
 
 _SIGNALS: dict[type, tuple[str, ...]] = {
     Constant: ("value",),
@@ -56,7 +58,7 @@ def plan_to_dataset(plan: Plan) -> xr.Dataset:
         "violations": {name: asdict(each) for name, each in plan.violations.items()},
         "method": plan.method,
         "note": plan.note,
-        "origin": {"scales": origin.scales, "seed": origin.seed, "share": origin.share},
+        "origin": {"seed": origin.seed, "share": origin.share},
     }
     variables = {
         "times": ("node", plan.times),
@@ -87,7 +89,7 @@ def plan_from_dataset(stored: xr.Dataset, source: str) -> Plan:
         controls=dict(zip(problem._controls, stored["controls"].values.T, strict=True)),
         cost=details["cost"],
         paths=as_dataset(problem.system, stored["time"].values, stored["paths"].values),
-        certificate=certificate and Certificate(**certificate | {"constraints": tuple(certificate["constraints"])}),
+        certificate=certificate and _certificate(certificate, problem, float(stored["times"][0])),
         safe=details["safe"],
         violations={
             name: Violation(**each | {"scenarios": tuple(each["scenarios"])})
@@ -96,8 +98,19 @@ def plan_from_dataset(stored: xr.Dataset, source: str) -> Plan:
         method=details["method"],
         problem=problem,
         note=details["note"],
-        _origin=Origin(stored["seen"].values, np.array(origin["scales"]), origin["seed"], origin["share"]),
+        _origin=Origin(stored["seen"].values, origin["seed"], origin["share"]),
     )
+
+
+def _certificate(stored: dict[str, Any], problem: Problem, start: float) -> Certificate:
+    """Format 1 has neither `doubts` nor `covers`, which follows from the problem."""
+    covers = stored["covers"] if "covers" in stored else covers_of(Transcription.of(problem, start))
+    sequences = {
+        "constraints": tuple(stored["constraints"]),
+        "covers": {name: [(first, last) for first, last in spans] for name, spans in covers.items()},
+        "doubts": tuple(stored.get("doubts", ())),
+    }
+    return Certificate(**stored | sequences)
 
 
 def _encode(value: Any) -> Any:

@@ -13,12 +13,12 @@ import scipy.sparse
 
 from odeplan.checks import Array
 from odeplan.dynamics import rounding
-from odeplan.dynamics.grid import Grid, Known, require_known
+from odeplan.dynamics.grid import INPUTS, Grid, H, Known, require_known
 from odeplan.dynamics.inputs import Doses, Signal, Steps
 from odeplan.errors import ModelError
+from odeplan.planning.lanes import Lanes
 from odeplan.planning.problem import Problem
-from odeplan.planning.scenarios import Lanes
-from odeplan.planning.stage import Column, Scans, columns_of, scans_of
+from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Scans, columns_of, scans_of
 
 TOLERANCE = 1e-6
 """How far, relative to its scale, a constraint may be exceeded and still count as kept."""
@@ -36,6 +36,7 @@ class Transcription:
         margins: By how much each column (nodes, columns) is tightened, relative to its scale.
         allowance: By how much each column is loosened, likewise.
         hinge: The cost, in each unit of time, of a hard constraint's squared relative excess, its allowance aside.
+        cushioned: Whether each constraint is tightened by what process noise adds to it between the nodes.
         precision: The share of the objective that is not worth another step of SQP.
     """
 
@@ -46,11 +47,12 @@ class Transcription:
     margins: Array | float = 0.0
     allowance: Array | float = 0.0
     hinge: float = 0.0
+    cushioned: bool = False
     precision: float = PRECISION
 
     @classmethod
-    def of(cls, problem: Problem, time: float, scales: Array | None = None) -> Transcription:
-        """The layout from `time` on. Without `scales`, `scaled_for` must follow."""
+    def of(cls, problem: Problem, time: float) -> Transcription:
+        """The layout from `time` on. Before a solver can use it, `scaled_for` must follow."""
         edges, marks = time + problem.grid, [problem.switch_times(time)]
         for what, pairs in (("controls", problem._controls), ("bounds", problem._bounds)):
             for name, pair in pairs.items():
@@ -63,13 +65,17 @@ class Transcription:
                 f"At t = {time:g}, a control interval is no longer than rounding errors. "
                 "Drop it from grid or dose_times, or count the time from a nearer origin."
             )
-        return cls(problem, edges, grid, np.ones(len(columns_of(problem))) if scales is None else scales)
+        return cls(problem, edges, grid, np.ones(len(columns_of(problem))))
 
     def scaled_for(self, lanes: Lanes) -> Transcription:
-        """With each column's scale: its limit's size or, where that is 0, the size of its terms at the start."""
+        """With a first guess at each column's scale: the size of its limit or else of its terms at the start.
+
+        Of a limit that varies, one of the smaller values counts. `sharpened` corrects a guess that proves too large.
+        """
         typical = lanes.initial.mean(axis=1), lanes.params.mean(axis=1), self.rows[0], self.control_scales
         terms = np.nan_to_num(np.ravel(self.scans.magnitude(*typical).full()), posinf=0)
-        limits = np.abs(np.where(np.isfinite(self.offsets), self.offsets, 0)).max(axis=0)
+        sizes = [np.abs(each[np.isfinite(each) & (each != 0)]) for each in self.offsets.T]
+        limits = np.array([np.quantile(each, 0.1, method="lower") if each.size else 0.0 for each in sizes])
         scales = np.where(limits > 0, limits, np.where(terms > 0, terms, 1))
         first = [int(self.groups[:, k].argmax()) for k in range(self.groups.shape[1])]
         return replace(self, scales=scales[first][self.groups.nonzero()[1]])
@@ -103,7 +109,7 @@ class Transcription:
 
     @cached_property
     def groups(self) -> Array:
-        """A table (columns, groups) of which columns are one constraint, before and after doses."""
+        """A table (columns, groups) of which columns are one constraint, at different moments of a step."""
         keys = [(each.name, each.kind) for each in self.columns]
         distinct = list(dict.fromkeys(keys))
         return np.array([[key == each for each in distinct] for key in keys], dtype=bool).reshape(
@@ -128,24 +134,34 @@ class Transcription:
     def begins(self) -> Array:
         return np.diff(self.interval, prepend=-1) > 0
 
+    def offset(self, column: Column, share: float) -> Array:
+        """What a constraint adds to its expression at this share of each step: its limit, or -inf where it has none."""
+        if column.kind in ("low", "high"):
+            limit = self.problem._bounds[column.name][column.kind == "high"]
+            assert limit is not None
+            return (1 if column.kind == "low" else -1) * self.grid.sample(limit, share)
+        offset = np.zeros(len(self.grid.nodes))
+        offset[:-1] = -np.inf if column.kind == "terminal" else 0
+        return offset
+
     @cached_property
     def offsets(self) -> Array:
-        """What each column (nodes, columns) adds to its expression: its limit, or -inf where it does not apply."""
-        nodes, problem = self.grid.nodes, self.problem
-        dosed = self.grid.rows[:, -len(problem.system.states) :].any(axis=1) | (self.begins & bool(problem._dosed))
-        offsets = np.zeros((len(nodes), len(self.columns)))
+        """Each column's `offset` at each node, in shape (nodes, columns)."""
+        system, rows = self.problem.system, self.grid.rows
+        dosed = rows[:, -len(system.states) :].any(axis=1) | (self.begins & bool(self.problem._dosed))
+        first, _, final = np.split(rows[:, INPUTS : INPUTS + 3 * len(system.inputs)], 3, axis=1)
+        switched = np.isin(self.grid.nodes, self.grid.aligned(self.problem.switch_times(self.edges[0])))
+        jumps = (self.begins | switched)[1:] | ~np.isclose(final[:-1], first[1:], rtol=1e-9, atol=0).all(axis=1)
+        offsets = np.empty((len(rows), len(self.columns)))
         for k, column in enumerate(self.columns):
-            if column.kind in ("low", "high"):
-                limit = problem._bounds[column.name][column.kind == "high"]
-                assert limit is not None
-                sign = 1 if column.kind == "low" else -1
-                offsets[:, k] = sign * self.grid.sample(limit)
-                if not column.after_dose:  # a path cannot jump with its limit, so the one that ends here holds too
-                    offsets[1:, k] = np.maximum(offsets[1:, k], sign * self.grid.sample(limit, 1)[:-1])
-            elif column.kind == "terminal":
-                offsets[:-1, k] = -np.inf
-            if column.after_dose:
-                offsets[~dosed, k] = -np.inf
+            starting, ending = self.offset(column, 0), self.offset(column, 1)
+            if column.at_end:  # where nothing jumps, the next node says the same
+                offsets[:, k] = np.where(np.append(jumps, False), ending, -np.inf)
+            elif column.after_dose:
+                offsets[:, k] = np.where(dosed | switched, starting, -np.inf)
+            else:  # a path cannot jump with its limit, so the one that ends here holds too, unless an input jumps
+                apart = jumps & (replace(column, at_end=True) in self.columns)
+                offsets[:, k] = np.maximum(starting, np.append(-np.inf, np.where(apart, -np.inf, ending[:-1])))
         return offsets
 
     @property
@@ -160,7 +176,8 @@ class Transcription:
         ends = np.append(self.begins[1:], True)
         hinge = self.hinge * np.gradient(self.grid.nodes)[:, None] * self.hard / self.scales**2
         allowance = np.broadcast_to(self.allowance * self.scales, hinge.shape)
-        flags = self.begins, ends, last, self.interval
+        cushion = self.cushioned * BROWNIAN_EXCESS * np.sqrt(np.append(0, self.grid.rows[:-1, H]))
+        flags = self.begins, ends, last, self.interval, cushion
         return np.column_stack([self.grid.rows, *flags, self.tightened, allowance, hinge])
 
     @cached_property

@@ -7,8 +7,8 @@ import numpy as np
 from odeplan.dynamics.simulation import as_dataset
 from odeplan.errors import InfeasibleError
 from odeplan.planning.certificate import Certificate
+from odeplan.planning.lanes import Lanes
 from odeplan.planning.result import Origin, Plan, Violation
-from odeplan.planning.scenarios import Lanes
 from odeplan.planning.shooting import Outcome, Shooting, Solution
 from odeplan.planning.transcription import TOLERANCE
 
