@@ -200,5 +200,5 @@ def problem(record: od.Record) -> od.Problem:
         doses={"depot": record.doses("bolus", optional=True), "stomach": eaten},
         running_cost=risk,
         # No action works sooner, and further ahead only a plan that reacts to readings could keep the floor.
-        bounds={"G": (od.Steps(record.now + np.array([0, 30, 60]), [0, FLOOR, 0]), None)},
+        bounds={"G": (od.Steps(record.now + np.array([0, 30, 60]), [None, FLOOR, None]), None)},
     )

@@ -16,8 +16,9 @@ import xarray as xr
 from scipy import stats
 from typer.testing import CliRunner
 
-from odeplan import SolverError, fitting, workflow
+from odeplan import SolverError, workflow
 from odeplan.cli import app
+from odeplan.inference import sampling
 
 # The level rises by the inflow alone, so the level at the start is all that is unknown.
 TANK = """
@@ -104,7 +105,7 @@ def test_a_run_writes_the_posterior_the_plan_and_a_report_that_stands_alone():
     assert list(found.plan) == ["time", "pump"]
     assert found.plan.time.tolist() == [29, 34, 39, 44]
     assert 60 - MEAN - 4 * SD < 5 * found.plan.pump.sum() < 60 - MEAN - 1.5 * SD
-    assert (found.summary["status"], found.summary["warnings"], found.summary["format_version"]) == ("safe", [], 1)
+    assert (found.summary["status"], found.summary["warnings"], found.summary["format_version"]) == ("safe", [], 2)
     for text in (found.terminal, found.html, found.summary["certificate"]["text"]):
         assert "holds under the model and its priors" in text
     assert "not a medical device" in found.html
@@ -220,28 +221,41 @@ def test_merged_exports_come_back_in_their_own_time_and_units_without_their_name
 
 def test_misfit_is_a_warning_everywhere_and_voids_the_certificate():
     table(50 + 8 * np.sin(np.arange(30) / 4)).to_csv("levels.csv", index=False)
-    found = run()
+    found = run("levels.csv", "--strict", status=4)
     assert found.summary["certificate"]["void"]
+    assert found.summary["verdict"][0].endswith("but its certificate is VOID.")
+    assert 'class="box good"' not in found.html
     for text in (found.terminal, found.html, json.dumps(found.summary)):
         assert "come in runs" in text
         assert "VOID" in text
 
 
 def test_chains_that_never_agree_run_longer_once_and_then_warn(monkeypatch):
-    thins, sample = [], fitting.sample
+    moves, run_chains = [], sampling.run_chains
 
     def apart(*arguments, **options):
-        thins.append(options["thin"])
-        idata = sample(*arguments, **options)
-        idata.posterior["h0"].values[0] += 3 * SD
-        return idata
+        moves.append(options["every"])
+        trace = run_chains(*arguments, **options)
+        trace.values[0, :-1, 0] += 3 * SD
+        return trace
 
-    monkeypatch.setattr(fitting, "sample", apart)
+    monkeypatch.setattr(sampling, "run_chains", apart)
     found = run()
-    assert thins == [1, 5]
+    assert moves == [1, 5]
     assert (found.summary["sampling"]["converged"], found.summary["certificate"]["void"]) == (False, True)
-    for text in (found.terminal, found.html, *found.summary["warnings"]):
-        assert "The chains have not converged" in text
+    for text in (found.terminal, found.html, json.dumps(found.summary["warnings"])):
+        assert "The chains disagree" in text
+        assert "the chains have not converged" in text
+
+
+def test_the_verdict_opens_with_what_is_covered_and_when():
+    model = variant('"h": (None, 60)', '"h": (None, od.Steps([0, 34, 39], [None, 55, None]))')
+    found = run("levels.csv", "--strict", model=model)
+    assert found.summary["certificate"]["covers"] == {"h": [[34, 39]]}
+    assert found.summary["verdict"][0] == (
+        "The plan from 29 min to 49 min keeps its constraint on h from 34 min to 39 min in all 100 scenarios, "
+        "and promises nothing for other times."
+    )
 
 
 def test_a_record_with_no_measurement_yet_is_planned_from_the_prior_with_a_warning():

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from odeplan.records.record import Record
     from odeplan.workflow import Settings
 
-FAILED, BAD_INPUT, NO_SAFE_PLAN = 1, 2, 3
+FAILED, BAD_INPUT, NO_SAFE_PLAN, NO_CERTIFICATE = 1, 2, 3, 4
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -34,6 +34,7 @@ Scenarios = Annotated[int, Option(metavar="K", min=1, help="How many posterior d
 Risk = Annotated[
     float | None, Option(metavar="R", help="Certify that a constraint is broken with at most this probability.")
 ]
+Strict = Annotated[bool, Option("--strict", help="Exit with status 4 if a certificate is void or missing.")]
 Reader = Callable[[ModelFile], "Record"]
 
 _OUT = Path("odeplan-out")
@@ -62,7 +63,8 @@ def _odeplan(
 ) -> None:
     """Learn an ODE model from a few noisy measurements, and plan inputs that stay safe under what is unknown.
 
-    Research software, not a medical device. Exit status: 0 done, 1 failed, 2 bad input, 3 no safe plan.
+    Research software, not a medical device. Exit status: 0 done, 1 failed, 2 bad input, 3 no safe plan,
+    4 no valid certificate (with --strict).
     """
 
 
@@ -129,7 +131,7 @@ def _reads_records(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @app.command()
-def demo(model: Model = "bergman", out: Out = _OUT, seed: Seed = 0) -> None:
+def demo(model: Model = "bergman", out: Out = _OUT, seed: Seed = 0, strict: Strict = False) -> None:
     """Learn and plan on a model's simulated example."""
     with _reporting() as doubts:
         from odeplan import outputs, workflow
@@ -137,7 +139,7 @@ def demo(model: Model = "bergman", out: Out = _OUT, seed: Seed = 0) -> None:
         outputs.require_writable(out)
         file = ModelFile.load(model)
         record = file.example(seed)
-        _learn_and_plan(file, file.prepare(record), workflow.Settings(seed), out, doubts, example=record)
+        _learn_and_plan(file, file.prepare(record), workflow.Settings(seed), out, doubts, strict, example=record)
 
 
 @app.command()
@@ -151,6 +153,7 @@ def run(
     scenarios: Scenarios = 100,
     risk: Risk = None,
     draws: Annotated[int, Option(metavar="N", min=100, help="Draws in each of the four chains.")] = 1000,
+    strict: Strict = False,
 ) -> None:
     """Learn from a record, plan from its now, and write a report."""
     with _reporting() as doubts:
@@ -159,7 +162,7 @@ def run(
         settings = workflow.Settings(seed, scenarios, risk, draws)
         outputs.require_writable(out, records)
         file = ModelFile.load(model)
-        _learn_and_plan(file, read(file), settings, out, doubts)
+        _learn_and_plan(file, read(file), settings, out, doubts, strict)
 
 
 @app.command()
@@ -202,6 +205,7 @@ def loop(
         int | None, Option(metavar="N", min=1, help="How often to plan. By default for one horizon.")
     ] = None,
     every: Annotated[float | None, Option(metavar="T", help="The time between plans, in the model's unit.")] = None,
+    strict: Strict = False,
 ) -> None:
     """Rehearse the closed loop on a plant drawn from the posterior."""
     with _reporting() as doubts:
@@ -215,6 +219,8 @@ def loop(
         found = rehearse(file, record, steps=steps, every=every, risk=risk, seed=seed, progressbar=sys.stderr.isatty())
         typer.echo("\n".join(loop_files.write(out, found)))
         typer.echo(f"Wrote {', '.join(loop_files.FILES)} to {out}.")
+        if strict and any(step.certificate is None or step.certificate.void for step in found.steps):
+            raise typer.Exit(NO_CERTIFICATE)
 
 
 def _learn_and_plan(
@@ -223,6 +229,7 @@ def _learn_and_plan(
     settings: "Settings",
     out: Path,
     doubts: list[str],
+    strict: bool,
     example: "Record | None" = None,
 ) -> None:
     from odeplan import outputs, workflow
@@ -235,6 +242,8 @@ def _learn_and_plan(
     typer.echo(f"Wrote {', '.join(written)} to {out}.")
     if not safe:
         raise typer.Exit(NO_SAFE_PLAN)
+    if strict and (summary["certificate"] is None or summary["certificate"]["void"]):
+        raise typer.Exit(NO_CERTIFICATE)
 
 
 def _print_notes(notes: Iterable[str], printed: list[str]) -> None:

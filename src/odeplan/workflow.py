@@ -1,6 +1,6 @@
 """The job of `odeplan run`: from a model file and a record to a posterior, its checks and a plan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
@@ -45,7 +45,6 @@ class Result:
         units, control_units: Of states and of controls. A dose has its state's name, but a column of its own.
         prior: Draws of the free variables; none where a prior is improper.
         noisy: Whether a system has process noise.
-        misfit: Whether the residuals contradict the model.
         plan: The plan; the least-violating one if none is safe; None if the solver failed.
         failure: Why there is no safe plan.
     """
@@ -59,7 +58,6 @@ class Result:
     prior: dict[str, Array]
     series: list[Series]
     noisy: bool
-    misfit: bool
     plan: Plan | None
     failure: InfeasibleError | SolverError | None
 
@@ -99,6 +97,9 @@ def run(file: ModelFile, record: Record, settings: Settings) -> Result:
         found, failure = error.plan, error
     except SolverError as error:
         failure = error
+    if misfit and found is not None and found.certificate is not None:
+        doubts = ("the model does not fit", *found.certificate.doubts)
+        found = replace(found, certificate=replace(found.certificate, doubts=doubts))
     assumed = getattr(file.module, "units", None) or {}
     return Result(
         model=file.name,
@@ -110,7 +111,6 @@ def run(file: ModelFile, record: Record, settings: Settings) -> Result:
         prior=_prior(model, checking),
         series=series,
         noisy=bool(noisy_rollouts(model)),
-        misfit=bool(misfit),
         plan=found,
         failure=failure,
     )

@@ -66,7 +66,7 @@ def _summarise(run: Rehearsal) -> dict[str, Any]:
             {
                 "time": units.stamp(step.time),
                 "safe": step.safe,
-                "risk_bound": None if step.certificate is None else step.certificate.bound,
+                "risk_bound": None if step.certificate is None or step.certificate.void else step.certificate.bound,
                 "note": step.note,
                 "true_state": {name: float(step.truth[name][0]) for name in run.file.system.states},
             }

@@ -47,7 +47,7 @@ def series_of(predictions: list[Prediction], paths: Mapping[str, xr.Dataset]) ->
         if min(gaps) <= _SAME * max(np.ptp(centre), _SAME * np.abs(centre).max()):
             path = quantities[np.argmin(gaps)]
             times, draws, quantity = path["time"].values, path.values, str(path.name)
-        band = np.quantile(draws, QUANTILES, axis=0)
+        band = np.nanquantile(np.where(np.isfinite(draws), draws, np.nan), QUANTILES, axis=0)
         found.append(Series(each.name, each.times, each.observed, centre, times, band, quantity))
     return found
 

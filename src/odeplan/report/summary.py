@@ -10,6 +10,9 @@ import numpy as np
 
 from odeplan._version import __version__
 from odeplan.errors import InfeasibleError
+from odeplan.planning.certificate import covers_in_words, in_words
+from odeplan.planning.judging import covers_of
+from odeplan.planning.transcription import Transcription
 
 if TYPE_CHECKING:
     from odeplan.fitting import Unknown
@@ -18,7 +21,7 @@ if TYPE_CHECKING:
     from odeplan.report.units import Units
     from odeplan.workflow import Result
 
-SUMMARY_FORMAT, PLAN_TABLE_FORMAT = 1, 1
+SUMMARY_FORMAT, PLAN_TABLE_FORMAT = 2, 1
 NOTICE = "Research software, not a medical device."
 
 
@@ -72,9 +75,8 @@ def _verdict(result: Result) -> list[str]:
     ]
     certificate = _certificate(result)
     if plan.safe:
-        kept = f"keeps every {'hard ' if plan.problem._soft else ''}constraint in all {count} scenarios"
         return [
-            f"The plan from {units.when(plan.times[0])} to {units.when(plan.times[-1])} {kept}.",
+            _what_is_kept(plan, units),
             *broken,
             certificate["text"] if certificate else "It has no certificate, since no draws were left. Raise --draws.",
         ]
@@ -92,13 +94,34 @@ def _verdict(result: Result) -> list[str]:
     ]
 
 
+def _what_is_kept(plan: Plan, units: Units) -> str:
+    """The first sentence for a safe plan: which constraints it keeps, when, and whether its certificate holds."""
+    start, end = plan.times[[0, -1]].tolist()
+    covers, soft = covers_of(Transcription.of(plan.problem, start)), plan.problem._soft
+    which = (
+        f"{'hard ' if soft else ''}constraint{'s' if len(covers) > 1 else ''} on {covers_in_words(covers, units.when)}"
+    )
+    if not covers:
+        claim = "has no constraint to keep"
+    elif set(covers) <= set(soft):
+        claim = f"has only soft constraints, on {covers_in_words(covers, units.when)}"
+    else:
+        gaps = any(spans not in ([(start, end)], [(end, end)]) for spans in covers.values())
+        claim = f"keeps its {which} in all {plan.paths.sizes['scenario']} scenarios"
+        claim += ", and promises nothing for other times" if gaps else ""
+    void = ", but its certificate is VOID" if plan.certificate and plan.certificate.void else ""
+    return f"The plan from {units.when(start)} to {units.when(end)} {claim}{void}."
+
+
 def _certificate(result: Result) -> dict[str, Any] | None:
-    if result.plan is None or result.plan.certificate is None:
+    if result.plan is None or (certificate := result.plan.certificate) is None:
         return None
-    faults = {"the model does not fit": result.misfit, "the chains have not converged": not result.fit.converged}
-    void = " and ".join(fault for fault, found in faults.items() if found)
-    text = f"The certificate is VOID, because {void}. It would have said: " if void else ""
-    return {**asdict(result.plan.certificate), "void": bool(void), "text": f"{text}{result.plan.certificate}"}
+    stamp = result.units.stamp
+    covers = {
+        name: [[stamp(first), stamp(last)] for first, last in spans] for name, spans in certificate.covers.items()
+    }
+    text = in_words(certificate, result.units.when)
+    return {**asdict(certificate), "covers": covers, "void": certificate.void, "text": text}
 
 
 def _plan(plan: Plan, result: Result) -> dict[str, Any]:
