@@ -1,105 +1,77 @@
-"""How often a certificate's bound holds, where the true risk has a closed form.
+"""How often a certificate is false, through the whole product, on models whose exact risk is known.
 
-The system is x' = u, and the posterior of x(0) is standard normal. The plan raises x(1) as far as x(1) <= 1 allows,
-so its risk is the normal tail beyond 1 - u.
+A repeat samples the posterior with `od.sample`, and makes two plans from it: one on 200 scenarios, which `od.certify`
+then judges, and one with `risk=0.01`. A bound is false if it is below the plan's exact risk.
 
-    python -m analysis.certificates.coverage [--repeats 1000]
+    python -m analysis.certificates.coverage [--repeats 500] [--only two_modes]
 """
 
 import argparse
-from dataclasses import dataclass
+import warnings
+from functools import cache
+from typing import Any
 
 import numpy as np
-import xarray as xr
-from numpy.typing import NDArray
-from scipy import stats
+import pandas as pd
 
 import odeplan as od
+from analysis import runner
+from analysis.certificates.known_risks import CASES, Case
 
-CHAINS, FIRST_SEED, RISK = 4, 7_000_000, 0.05
-CORRELATIONS = (0.0, 0.9)
-
-PROBLEM = od.Problem(
-    od.System(lambda t, x, u, p: {"x": u.u}, states=["x"], inputs=["u"], step=1),
-    horizon=1,
-    intervals=1,
-    controls={"u": (-10, 10)},
-    terminal_cost=lambda t, x, p: -x.x,
-    terminal_constraints=lambda t, x, p: {"high": x.x - 1},
-)
+FIRST_SEED, DRAWS, SCENARIOS, RISK = 7_100_000, 4000, 200, 0.01
 
 
-@dataclass(frozen=True)
-class Repeat:
-    """A plan's true risk, and its certified bound."""
-
-    risk: float
-    bound: float
+@cache
+def _case(name: str) -> Case:
+    return CASES[name]()
 
 
-def chains(rng: np.random.Generator, length: int, correlation: float) -> NDArray[np.float64]:
-    """Standard normal Markov chains whose autocorrelation at lag k is `correlation ** k`.
-
-    A chain repeats its last draw, as Metropolis does on a rejection, or else draws afresh. That is the hard case: it
-    correlates the tails as much as the bulk.
-    """
-    fresh = rng.standard_normal((CHAINS, length))
-    moved = np.where(rng.random(fresh.shape) < correlation, 0, np.arange(length))
-    return np.take_along_axis(fresh, np.maximum.accumulate(moved, axis=1), axis=1)
-
-
-def posterior(rng: np.random.Generator, correlation: float) -> xr.DataTree:
-    """Chains that are worth about 1,000 independent draws, laid out as `od.trajectory` records them."""
-    draws = chains(rng, round(250 * (1 + correlation) / (1 - correlation)), correlation)
-    group = xr.Dataset(
-        {"ode_state": (("chain", "draw", "ode_end", "ode_state_name"), draws[..., None, None])},
-        {"ode_end": [0.0], "ode_state_name": ["x"]},
-    )
-    return xr.DataTree.from_dict({"posterior": group})
+def one_repeat(seed: int, case: str, draws: int, confidence: float = 0.99) -> dict[str, Any]:
+    """Each plan's exact `risk` and its `bound`, or None where no plan was made; and all warnings."""
+    known, rng, found = _case(case), np.random.default_rng(seed), {}
+    with warnings.catch_warnings(record=True, action="always", category=od.OdeplanWarning) as caught:
+        idata = od.sample(draws, model=known.model, random_seed=rng, progressbar=False)
+        for label, options in {"certify": {"scenarios": SCENARIOS}, "risk": {"risk": RISK}}.items():
+            try:
+                plan = od.plan(idata, known.problem, confidence=confidence, random_seed=rng, **options)
+            except od.OdeplanError:
+                found[label] = None
+                continue
+            certificate = plan.certificate if label == "risk" else od.certify(plan, idata, confidence=confidence)
+            assert certificate is not None
+            found[label] = {"risk": float(known.risk(*plan.controls.values())), "bound": certificate.bound}
+    return {**found, "warnings": [str(each.message) for each in caught if each.category is od.OdeplanWarning]}
 
 
-def certified(seed: int, correlation: float, confidence: float = 0.99) -> Repeat:
-    """A plain plan on 20 scenarios, certified on the rest of the same chains."""
-    rng = np.random.default_rng(seed)
-    draws = posterior(rng, correlation)
-    plan = od.plan(draws, PROBLEM, scenarios=20, random_seed=rng)
-    return Repeat(_true_risk(plan), od.certify(plan, draws, confidence=confidence).bound)
-
-
-def planned_to_risk(seed: int, correlation: float, confidence: float = 0.99) -> Repeat:
-    """A search for a plan with a risk of at most `RISK`."""
-    rng = np.random.default_rng(seed)
-    draws = posterior(rng, correlation)
-    plan = od.plan(draws, PROBLEM, scenarios=20, risk=RISK, confidence=confidence, random_seed=rng)
-    assert plan.certificate is not None
-    return Repeat(_true_risk(plan), plan.certificate.bound)
-
-
-def _true_risk(plan: od.Plan) -> float:
-    return float(stats.norm.sf(1 - plan.controls["u"][0]))
+def table_row(name: str, repeats: list[dict[str, Any]], failures: int) -> str:
+    """A false bound is counted whether or not its run warned."""
+    cells = [name, f"{len(repeats) + failures}", f"{sum(bool(each['warnings']) for each in repeats)}"]
+    for label in ("certify", "risk"):
+        plans = pd.DataFrame([each[label] for each in repeats if each[label]], columns=["risk", "bound"])
+        cells += [f"{len(repeats) + failures - len(plans)}", f"{(plans.risk > plans.bound).sum()}"]
+    return f"| {' | '.join(cells)} | {plans.risk.median():.2%} |"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Measure how often certificates hold.")
-    parser.add_argument("--repeats", type=int, default=1000)
-    parser.add_argument("--only", choices=("certify", "risk"), help="one of the two experiments")
+    parser = argparse.ArgumentParser(description="Count false certificates on models whose exact risk is known.")
+    parser.add_argument("--repeats", type=int, default=500)
+    parser.add_argument("--only", choices=CASES, action="append", help="one of the models; may be repeated")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    runner.add_arguments(parser)
     options = parser.parse_args()
-    repeats, experiments = options.repeats, {"certify": certified, "risk": planned_to_risk}
-    print("| plan | autocorrelation | no plan | bound holds | median risk | median bound |\n|---|---|---|---|---|---|")
-    for label in [options.only] if options.only else experiments:
-        for number, correlation in enumerate(CORRELATIONS):
-            found = []
-            for seed in FIRST_SEED + number * repeats + np.arange(repeats):
-                try:
-                    found.append(experiments[label](int(seed), correlation))
-                except od.OdeplanError:
-                    continue  # counted below
-            risks, bounds = np.array([(each.risk, each.bound) for each in found]).T
-            print(
-                f"| {label} | {correlation:g} | {repeats - len(found)} | {(risks <= bounds).sum()} of {len(found)} | "
-                f"{np.median(risks):.4f} | {np.median(bounds):.4f} |",
-                flush=True,
-            )
+    print("| model | repeats | warned | `certify`: no plan | false | `risk=0.01`: no plan | false | median risk |")
+    print("|---|---|---|---|---|---|---|---|")
+    for name in options.only or CASES:
+        first = options.first_seed + 10_000 * list(CASES).index(name)
+        results = runner.run(
+            one_repeat,
+            range(first, first + options.repeats),
+            runner.RESULTS / f"coverage-{name}",
+            {"case": name, "draws": DRAWS},
+            scheduler=options.scheduler,
+            workers=options.workers,
+        )
+        print(table_row(name, list(results.values.values()), len(results.failures)), flush=True)
 
 
 if __name__ == "__main__":
