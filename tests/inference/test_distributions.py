@@ -50,6 +50,7 @@ PRIORS = {
     "bounded": lambda: pm.Uniform("p", -1, pm.HalfCauchy("top", 1)),
     "simplex": lambda: pm.Dirichlet("p", [0.5, 2, 3]),
     "vague": lambda: [pm.LogNormal("p", 0, 400), pm.Gamma("q", 0.001, 0.001)],
+    "density alone": lambda: pm.Normal("q", pm.CustomDist("p", logp=lambda value: -(value**4))),
     "covariance": lambda: pm.LKJCholeskyCov("p", n=2, eta=2, sd_dist=pm.Exponential.dist(1), compute_corr=False),
 }
 

@@ -8,6 +8,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
 from pytensor import ifelse
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
@@ -178,6 +179,7 @@ STEPS = [
     lambda x, y: y - pt.median(x),
     lambda x, y: Exp()(x),
     running,
+    lambda x, y: OpFromGraph([inner := pt.dvector()], [pt.log(1 + pt.exp(inner))])(x),
 ]
 
 
@@ -199,7 +201,7 @@ def test_a_branch_that_is_not_taken_may_fail():
     x, table = pt.dscalar("x"), pt.as_tensor([1.0, 2.0])
     graph = ifelse(x < 2, table[x.astype(int)], x * 10)
     for example in (0.0, 5.0):
-        np.testing.assert_array_equal(Program({x: example}, [graph])(np.array([1.0, 7.0]))[0], [2, 70])
+        np.testing.assert_array_equal(Program({x: example}, [graph, graph])(np.array([1.0, 7.0])), [[2, 70]] * 2)
 
 
 def test_a_failed_assertion_spoils_its_own_lane_alone():

@@ -8,7 +8,7 @@ from scipy import stats
 
 import odeplan as od
 from odeplan import compat
-from odeplan.inference import gaussian, operations, program
+from odeplan.inference import gaussian, handover, operations, program
 from odeplan.inference.density import Density
 from odeplan.inference.filtered import FilteredDensity
 from odeplan.inference.self_check import SelfCheck
@@ -86,6 +86,16 @@ def test_a_true_zero_is_no_disagreement():
     posterior = sample(model)
     assert "density" not in posterior.attrs
     assert posterior["a"].min() > 0.5
+
+
+def test_a_long_sum_is_checked_without_a_compiler(monkeypatch):
+    monkeypatch.setattr(handover, "get_default_mode", None)
+    with pm.Model() as model:
+        a = pm.Normal("a")
+        pm.Uniform("y", 0, sum(pt.sin(k * a) for k in range(1, 35)), observed=0.5)
+    density, points = Density(model, model.free_RVs), np.array([[0.01], [-0.01]])
+    assert np.isfinite(density(points).logp).tolist() == [True, False]
+    assert SelfCheck(density).agrees(points[:1])
 
 
 def test_a_kept_value_is_compared_too(monkeypatch):

@@ -5,7 +5,7 @@ Arrays have their lanes on a last axis, as in `operations`. No compiler is start
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -14,24 +14,34 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.compile.mode import Mode, get_default_mode
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.link.c.exceptions import MissingGXX
 from pytensor.link.vm import VMLinker
-from pytensor.scalar.basic import ScalarType
+from pytensor.scalar.basic import Add, Mul, ScalarType
+from pytensor.tensor.elemwise import Elemwise
 
 from odeplan.checks import Array
 from odeplan.errors import ModelError
 
 _IMPOSSIBLE_PARAMETERS = "local_check_parameter_to_ninf_switch"  # PyMC's rewrite that gives them no density
+_MOST_OPERANDS = 30  # of an `Elemwise` node in its Python form
 
-REWRITES = RewriteDatabaseQuery(
-    ["fast_run", _IMPOSSIBLE_PARAMETERS], exclude=["cxx_only", "fusion", "inplace", "BlasOpt"]
-)
-"""PyMC's rewrites, less those that only serve compiled code."""
 
-_REWRITTEN = Mode(VMLinker(use_cloop=False, c_thunks=False), REWRITES)
+@node_rewriter([Elemwise])
+def _split_long_sums(fgraph: Any, node: Apply) -> list[Variable] | None:
+    if len(node.inputs) <= _MOST_OPERANDS or not isinstance(node.op.scalar_op, Add | Mul):
+        return None
+    return [reduce(node.op, node.inputs[1:], node.inputs[0].astype(node.outputs[0].dtype))]
+
+
+INTERPRETED = Mode(
+    VMLinker(use_cloop=False, c_thunks=False),
+    RewriteDatabaseQuery(["fast_run", _IMPOSSIBLE_PARAMETERS], exclude=["cxx_only", "fusion", "inplace", "BlasOpt"]),
+).register((in2out(_split_long_sums), 99))
+"""PyMC's rewrites, less those that only serve compiled code, and each op's Python form."""
 
 
 class ShapeChangedError(Exception):
@@ -40,7 +50,7 @@ class ShapeChangedError(Exception):
 
 def interpreting() -> Any:
     """A context in which an op with a graph of its own, such as `Scan`, rewrites and interprets that graph."""
-    return pytensor.config.change_flags(cxx="", mode=_REWRITTEN, on_shape_error="raise")
+    return pytensor.config.change_flags(cxx="", mode=INTERPRETED, on_shape_error="raise")
 
 
 def perform(node: Apply, *inputs: Any) -> list[Any]:
@@ -161,7 +171,7 @@ class GraphFunction:
             if not self.compiled:
                 try:
                     with interpreting():
-                        return self._run(inputs, _REWRITTEN)
+                        return self._run(inputs, INTERPRETED)
                 except Exception as error:
                     # Some ops have no Python form, and some raise in it where their compiled form gives NaN.
                     lacking = isinstance(error, NotImplementedError | MethodNotDefined | MissingGXX)

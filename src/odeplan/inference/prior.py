@@ -11,7 +11,7 @@ import pytensor
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.pytensorf import collect_default_updates, reseed_rngs
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -32,20 +32,35 @@ def without_compiler() -> Any:
 
 
 def draw_prior(model: pm.Model, variables: Sequence[Variable], size: int, rng: np.random.Generator) -> list[Array]:
-    """`size` draws of each variable. An improper prior is stood in for by PyMC's jittered initial point."""
+    """`size` draws of each variable. PyMC's jittered initial point stands in for a prior that cannot be drawn from."""
     known, key = _samplers.setdefault(model, {}), tuple(rv.name for rv in variables)
     if key not in known:
-        improper = [rv for rv in model.free_RVs if type(rv.owner.op).__name__ in ("FlatRV", "HalfFlatRV")]
-        if improper:
-            graphs = _initial_points(model, variables, dict.fromkeys(improper, "support_point"), set(improper))
+        if _undrawable(model):
+            known[key] = _Sampler(_initial_points(model, variables, {}))
         else:
             transforms = [model.rvs_to_transforms[rv] for rv in variables]
             graphs = [
                 rv if t is None else t.forward(rv, *rv.owner.inputs)
                 for rv, t in zip(variables, transforms, strict=True)
             ]
-        known[key] = _Sampler(graphs) if improper or not _are_simple(variables, graphs) else _Simple(variables, graphs)
+            known[key] = _Simple(variables, graphs) if _are_simple(variables, graphs) else _Sampler(graphs)
     return known[key](size, rng)
+
+
+def _undrawable(model: pm.Model) -> list[Variable]:
+    """The priors that are improper, or that are declared by their density alone."""
+    return [rv for rv in model.free_RVs if isinstance(rv.owner.op, RandomVariable) and not _can_draw(rv.owner)]
+
+
+def _can_draw(node: Apply) -> bool:
+    """An op without a generator says so whatever its parameters are, so any will do to find out."""
+    parameters = [np.ones([2] * each.ndim, dtype=each.dtype) for each in node.op.dist_params(node)]
+    try:
+        with np.errstate(all="ignore"):
+            node.op.rng_fn(np.random.default_rng(0), *parameters, None)
+    except Exception as error:
+        return not isinstance(error, NotImplementedError)
+    return True
 
 
 def given_start(
@@ -56,17 +71,16 @@ def given_start(
     for key in initvals:
         if isinstance(key, str) and key not in names:
             raise ModelError(f"initvals has the unknown name {key!r}. {suggest(key, dict.fromkeys(names))}")
-    graphs = _initial_points(model, variables, convert_str_to_rv_dict(model, initvals), set())
+    graphs = _initial_points(model, variables, convert_str_to_rv_dict(model, initvals))
     return np.concatenate([each.ravel() for each in _Sampler(graphs)(1, rng)])
 
 
-def _initial_points(
-    model: pm.Model, variables: Sequence[Variable], given: Mapping[Variable, Any], jitter: set[Variable]
-) -> list[Variable]:
+def _initial_points(model: pm.Model, variables: Sequence[Variable], given: Mapping[Variable, Any]) -> list[Variable]:
+    jitter = {rv for rv in _undrawable(model) if rv not in given}
     graphs = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=dict(given),
+        initval_strategies={**dict.fromkeys(jitter, "support_point"), **given},
         jitter_rvs=jitter,
         default_strategy="prior",
         return_transformed=True,

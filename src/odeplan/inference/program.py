@@ -77,9 +77,10 @@ class Program:
             self._begin(inputs.values())
             self.opaque = True
             results = [self._new(each) for each in GraphFunction(self._inputs, graphs)(*self.examples)]
-            self.register.update(zip(graphs, results, strict=True))
             self.producers.update(dict.fromkeys(results))
-        self._variables = {at: variable for variable, at in self.register.items()}
+        self._variables = {
+            at: variable for variable, at in [*self.register.items(), *zip(graphs, results, strict=True)]
+        }
         self.register.update([*zip(outputs, results, strict=True), *((each, at) for at, each in enumerate(inputs))])
         self.keep(results)
 

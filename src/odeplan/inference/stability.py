@@ -6,19 +6,17 @@ As written, `log(1 - sigmoid(x))` is minus infinity from x = 37 on. PyMC never r
 
 from collections.abc import Collection, Sequence
 
-from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 
-from odeplan.inference.handover import REWRITES, interpreting
+from odeplan.inference.handover import INTERPRETED, interpreting
 from odeplan.inference.op import Rollout
 from odeplan.inference.operations import carried_inputs, kind_of
 
 _ARITHMETIC = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Pow", "Sqr", "Sqrt", "Abs", "Sum", "Cast", "Identity", "Second"}
 _BOOKKEEPING = {"Shape", "Shape_i", "ViewOp", "ScalarFromTensor", "TensorFromScalar"}
-_LAST_REWRITE = 10.5  # the position in PyTensor's sequence after which all rewrites serve a back end
 
 
 def mark_stable(node: Apply) -> None:
@@ -78,7 +76,7 @@ def _rewritten(outputs: list[Variable], blanks: dict[Variable, Variable]) -> lis
         [each for each in graph_inputs(copies) if not isinstance(each, Constant)], copies, clone=False
     )
     with interpreting():
-        optdb.query(REWRITES, position_cutoff=_LAST_REWRITE).rewrite(graph)
+        INTERPRETED.optimizer.rewrite(graph)
     return list(graph.outputs)
 
 
