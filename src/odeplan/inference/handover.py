@@ -159,8 +159,8 @@ class GraphFunction:
         for output, shape, *column in zip(self.outputs, shapes, *filled, strict=True):
             if any(each.shape != shape for each in column):
                 raise ModelError(
-                    f"The shape of {output.name or 'a value that is kept'} changes with the unknowns, so that its "
-                    "draws fit no array. Write pt.where(mask, x, 0) in place of x[mask]."
+                    f"The shape of {output.name or 'a deterministic'} changes with the unknowns, so that its "
+                    "draws fit no array. Write pt.where(mask, x, 0) in place of x[mask], or leave it out of var_names."
                 )
         return [np.stack(column, axis=-1) for column in zip(*filled, strict=True)]
 
