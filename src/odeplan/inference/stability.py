@@ -26,7 +26,8 @@ def mark_stable(node: Apply) -> None:
 
 def is_plain(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> bool:
     """Whether the graph is only arithmetic, with no `exp` or `log` that could cancel against its neighbours."""
-    varying, bare, exponentials = set(inputs), set(inputs), set()
+    varying, bare = set(inputs), set(inputs)  # a bare value only rearranges inputs and paths
+    exponentials: set[Variable] = set()
     for node in toposort(outputs, blockers=inputs):
         if varying.isdisjoint(node.inputs):
             continue
