@@ -88,6 +88,15 @@ def test_a_true_zero_is_no_disagreement():
     assert posterior["a"].min() > 0.5
 
 
+def test_an_overflow_far_from_the_draws_needs_no_rewriting(monkeypatch):
+    monkeypatch.setattr(handover.GraphFunction, "each_lane", None)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a") ** np.array([1, 99]), 1, observed=[0, 0])
+    density = Density(model, model.free_RVs)
+    assert density(np.array([[100.0]])).logp == -np.inf
+    assert SelfCheck(density).agrees(np.array([[0.1], [0.2]]))
+
+
 def test_a_long_sum_is_checked_without_a_compiler(monkeypatch):
     monkeypatch.setattr(handover, "get_default_mode", None)
     with pm.Model() as model:

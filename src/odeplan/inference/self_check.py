@@ -69,7 +69,7 @@ class SelfCheck:
             return True
         own, inputs = density.audit(points), density.inputs(points)
         # As written, PyMC's graph is quick to set up. But it may share a zero that its rewrites would have avoided.
-        if all(np.isfinite(_total(each.terms)) or each.failed for each in own):
+        if not any(_is_doubtful_zero(each, own[0] if len(chosen) else None) for each in own):
             with contextlib.suppress(Exception):  # some ops can only run once they are rewritten
                 theirs = as_written(
                     dict(zip(density.model.value_vars, inputs, strict=True)), self._terms + density.kept
@@ -100,6 +100,17 @@ def _match(own: Sequence[Audit], theirs: Sequence[list[Array] | None], draws: in
         if found is None or not all([*map(_same_density, terms, found), *map(_same_values, kept, found[len(terms) :])]):
             return False
     return True
+
+
+def _is_doubtful_zero(point: Audit, draw: Audit | None) -> bool:
+    """Whether a point is impossible though its solve worked, and its finite parts would leave it some weight."""
+    if point.failed or np.isfinite(_total(point.terms)):
+        return False
+    if draw is None:
+        return True
+    with np.errstate(all="ignore"):
+        change = np.ma.filled(np.ma.concatenate(point.terms) - np.ma.concatenate(draw.terms), 0)
+        return bool(change[np.isfinite(change)].sum() > -_WEIGHTLESS)
 
 
 def _telling(impossible: Sequence[Array], draws: Array) -> Array:
