@@ -99,6 +99,10 @@ def test_each_reduction(kind):
         assert_as_pytensor(node, [np.where(lost & (values.dtype.kind == "f"), 1, values).astype(values.dtype)], 1e-9)
 
 
+def test_a_small_integer_is_not_taken_in_half_precision_by_an_op_that_is_handed_over():
+    assert operations.operation(pt.log10(pt.bscalar()).owner)(np.int8([3])) == pytest.approx(np.log10(3), rel=1e-6)
+
+
 def test_the_product_of_matrices():
     rng = np.random.default_rng(2)
     left, right = rng.normal(size=(2, 3, 4)), rng.normal(size=(3, 5, 1))

@@ -8,7 +8,7 @@ from scipy import stats
 
 import odeplan as od
 from odeplan import compat
-from odeplan.inference import gaussian, handover, operations, program
+from odeplan.inference import gaussian, handover, operations, program, self_check, terms
 from odeplan.inference.density import Density
 from odeplan.inference.filtered import FilteredDensity
 from odeplan.inference.self_check import SelfCheck
@@ -48,6 +48,14 @@ def test_sample_starts_again(monkeypatch, fault):
     posterior = sample(conjugate())
     assert posterior.attrs["density"] == "pytensor"
     assert_conjugate(posterior["a"])
+
+
+def test_a_formula_that_is_filled_in_wrongly_is_noticed(monkeypatch):
+    monkeypatch.setattr(self_check, "_derived", set())
+    monkeypatch.setattr(terms, "_on_log_scale", lambda rv, value: pm.logp(rv, pt.exp(value)))  # no Jacobian
+    with pm.Model() as model:
+        pm.LogNormal("a", MEAN, SD)
+    assert_conjugate(np.log(sample(model)["a"]))
 
 
 def test_the_step_method_tunes_again(monkeypatch):

@@ -56,6 +56,8 @@ def interpreting() -> Any:
 def perform(node: Apply, *inputs: Any) -> list[Any]:
     """The op's own Python implementation, for one lane."""
     outputs: list[list[Any]] = [[None] for _ in node.outputs]
+    if not hasattr(node.tag, "fake_node"):  # which an `Elemwise` node has once it is prepared
+        node.op.prepare_node(node, None, None, "py")  # or it takes the logarithm of a small integer in half precision
     node.op.perform(node, list(inputs), outputs)
     return [each[0] for each in outputs]
 
@@ -118,9 +120,12 @@ class NodeFunction:
 
 def as_written(inputs: Mapping[Variable, Array], outputs: Sequence[Variable]) -> list[list[Array] | None]:
     """As `GraphFunction.each_lane`, by each op's `perform` and with no rewrites, which takes no time to set up."""
-    nodes = list(toposort(outputs))
+    nodes, varying = list(toposort(outputs)), set(inputs)
+    for node in nodes:
+        if not varying.isdisjoint(node.inputs):
+            varying.update(node.outputs)
     found: list[list[Array] | None] = []
-    data = {
+    values = {
         each: each.data if isinstance(each, Constant) else each.get_value()
         for each in graph_inputs(outputs)
         if each not in inputs
@@ -128,10 +133,11 @@ def as_written(inputs: Mapping[Variable, Array], outputs: Sequence[Variable]) ->
     with interpreting(), np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         for index in range(_lanes(list(inputs.values()))):
-            values = data | {variable: _lane(variable, value, index) for variable, value in inputs.items()}
+            values |= {variable: _lane(variable, value, index) for variable, value in inputs.items()}
             try:
                 for node in nodes:
-                    values.update(zip(node.outputs, perform(node, *map(values.get, node.inputs)), strict=True))
+                    if node.outputs[0] in varying or node.outputs[0] not in values:
+                        values.update(zip(node.outputs, perform(node, *map(values.get, node.inputs)), strict=True))
                 found.append([np.asarray(values[each]) for each in outputs])
             except (AssertionError, ParameterValueError):
                 found.append(None)

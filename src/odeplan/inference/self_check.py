@@ -7,7 +7,7 @@ paths and the run is repeated.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import TypeVar
 
@@ -25,17 +25,19 @@ _DRAWS, _NEAREST = 2, 3
 _ABSOLUTE, _RELATIVE = 1e-4, 1e-6  # PyTensor keeps some of a formula's constants in single precision
 _WEIGHTLESS = 750  # a log density this far under the draws' is zero beside theirs, in double precision
 
+_derived: set[Hashable] = set()
+"""The sorts of model whose formulas have matched PyMC's whole derivation in this process.
+
+That derivation takes a seventh of a short run. So for another patient of the same model, PyTensor evaluates the
+formulas that PyMC derived before (see `terms`), with the new data.
+"""
+
 
 class SelfCheck:
-    """Compares one density with PyMC's, as often as it is asked.
+    """Compares one density with PyMC's, as often as it is asked."""
 
-    Attributes:
-        derive: Whether PyMC derives its graph anew. If not, PyTensor evaluates the formulas that PyMC derived for
-            `terms`. That is quicker, and serves where the same model has passed the full check with other data.
-    """
-
-    def __init__(self, density: Density, *, derive: bool = True) -> None:
-        self.density, self.derive = density, derive
+    def __init__(self, density: Density) -> None:
+        self.density = density
 
     def run(self, attempt: Callable[[], Result], draws: Callable[[Result], Array]) -> Result:
         """The result of `attempt`, repeated with PyTensor's evaluation if its density was wrong.
@@ -61,6 +63,12 @@ class SelfCheck:
 
     def agrees(self, draws: Array) -> bool:
         """Whether the density is PyMC's at its starts, at a few of `draws`, and where it last found none."""
+        agreed = self._compare(draws)
+        if agreed and self.density.fast and draws.size:
+            _derived.add(self._sort)
+        return agreed
+
+    def _compare(self, draws: Array) -> bool:
         density = self.density
         draws = draws.reshape(-1, draws.shape[-1])[:, : density.size]
         chosen = draws[np.linspace(0, len(draws) - 1, min(_DRAWS, len(draws))).astype(int)]
@@ -83,7 +91,17 @@ class SelfCheck:
 
     @cached_property
     def _terms(self) -> list[Variable]:
-        return self.density.model.logp(self.density.variables, sum=False) if self.derive else self.density.formulas()
+        density = self.density
+        return density.formulas() if self._sort in _derived else density.model.logp(density.variables, sum=False)
+
+    @property
+    def _sort(self) -> Hashable:
+        """Each variable's name, distribution, transform and number of dimensions."""
+        transforms = self.density.model.rvs_to_transforms
+        return tuple(
+            (each.name, each.owner and type(each.owner.op), type(transforms.get(each)), each.ndim)
+            for each in self.density.variables
+        )
 
     @cached_property
     def _rewritten(self) -> list[GraphFunction]:

@@ -80,7 +80,7 @@ class Learner:
                 moved = self._moved(density, old) if old is not None and reusable and not density.stochastic else None
                 return (*moved, [], True) if moved else (*self._fitted(density, old), False)
 
-            check = SelfCheck(density, derive=not reusable)
+            check = SelfCheck(density)
             batch, moves, doubts, moved = check.run(attempt, lambda found: found[0].values)
         for doubt in doubts:
             warn(doubt.message)
