@@ -7,7 +7,7 @@ paths and the run is repeated.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TypeVar
 
@@ -25,7 +25,7 @@ _DRAWS, _NEAREST = 2, 3
 _ABSOLUTE, _RELATIVE = 1e-4, 1e-6  # PyTensor keeps some of a formula's constants in single precision
 _WEIGHTLESS = 750  # a log density this far under the draws' is zero beside theirs, in double precision
 
-_derived: set[Hashable] = set()
+_derived: set[tuple[object, ...]] = set()
 """The sorts of model whose formulas have matched PyMC's whole derivation in this process.
 
 That derivation takes a seventh of a short run. So for another patient of the same model, PyTensor evaluates the
@@ -95,7 +95,7 @@ class SelfCheck:
         return density.formulas() if self._sort in _derived else density.model.logp(density.variables, sum=False)
 
     @property
-    def _sort(self) -> Hashable:
+    def _sort(self) -> tuple[object, ...]:
         """Each variable's name, distribution, transform and number of dimensions."""
         transforms = self.density.model.rvs_to_transforms
         return tuple(
