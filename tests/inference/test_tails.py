@@ -40,7 +40,7 @@ def test_leaps_are_drawn_from_their_density(size):
     """Weighted by p / q they must have the moments of p, here a Cauchy times Gaussians."""
     rng = np.random.default_rng(size)
     factor = np.eye(size) + np.tril(rng.uniform(-0.2, 0.2, (size, size)), -1)
-    leaps = replace(Leaps.around(np.zeros(size), factor), heavy=0.5).with_outpost(6 * np.eye(size)[0])
+    leaps = replace(Leaps.around(np.zeros(size), factor), heavy=0.5).joined(6 * np.eye(size)[0], 2 * factor, 0.1)
     points = leaps.draw(200_000, rng)
     logp = stats.cauchy.logpdf(points[:, 0], scale=1.5) + stats.norm.logpdf(points[:, 1:]).sum(axis=1)
     weights = np.exp(logp - leaps.log_density(points))

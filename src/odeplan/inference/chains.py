@@ -58,7 +58,7 @@ class Survey(NamedTuple):
         points, logp: Those of the greatest weight, and the density there.
     """
 
-    count: int
+    leaps: int
     log_mass: float
     points: Array
     logp: Array
@@ -82,7 +82,7 @@ class Trace(NamedTuple):
 
     @property
     def leap_acceptance(self) -> float:
-        return float(self.totals[..., Total.LEAPS_ACCEPTED].sum() / max(self.survey.count, 1))
+        return float(self.totals[..., Total.LEAPS_ACCEPTED].sum() / max(self.survey.leaps, 1))
 
 
 class Total:

@@ -13,7 +13,7 @@ from odeplan.inference.density import Density
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 HIGHEST_RHAT, LEAST_ESS_A_CHAIN = 1.01, 100
 
-_LONGEST_STAY = 8  # at one point, in effective draws
+_LONGEST_STAY = 6  # at one point, in effective draws
 _MOST_JUDGED = 10_000  # draws a chain from which R-hat and the effective sample size are computed
 
 
@@ -24,7 +24,7 @@ class Doubt(NamedTuple):
     message: str
 
 
-def mixing_doubts(density: Density, moves: Moves, trace: Trace) -> list[Doubt]:
+def mixing_doubts(density: Density, moves: Moves, trace: Trace, every: int, rng: np.random.Generator) -> list[Doubt]:
     """Where the chains disagree, hold few effective draws, or stick in a tail. More moves a draw may mend these."""
     chains, draws = trace.logp.shape
     if draws < 8:
@@ -48,8 +48,8 @@ def mixing_doubts(density: Density, moves: Moves, trace: Trace) -> list[Doubt]:
             f"(under {LEAST_ESS_A_CHAIN} a chain). Raise draws or thin, or use pm.sample() with NUTS."
         )
         doubts.append(Doubt(layout.NOT_CONVERGED, message))
-    point, stay = tails.stickiest(density, moves, trace)
-    if not doubts and stay * ess.min() > _LONGEST_STAY:
+    longest = _LONGEST_STAY * chains * draws * every / max(ess.min(), 1)
+    if not doubts and (point := tails.trap(density, moves, trace, longest, rng)) is not None:
         message = (
             f"The posterior has a tail in {_furthest(density, trace, point)} that the chains seldom reach and are slow "
             "to leave, so the draws may show too little of it. Raise thin, or give that unknown a prior with "

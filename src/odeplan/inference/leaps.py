@@ -3,7 +3,7 @@
 A chain at x leaves by a leap about once in w(x) = p(x) / q(x) tries, where p is the posterior (Liu, 1996). Where w is
 large, the chain therefore comes seldom and stays long, and a run of ordinary length shows too little of that region.
 So q is a mixture that keeps w small everywhere (a defensive mixture; Hesterberg, 1995). It has an ellipsoid for each
-mode, and for each outpost in a far tail. In the coordinates z in which an ellipsoid is the unit ball, a leap is
+mode, and for each outpost in a far or curved tail. Where z are the coordinates that make it the unit ball, a leap is
 
 - mostly a Student-t draw that is close to Gaussian, for the bulk;
 - sometimes a Cauchy draw in all directions, for a funnel, in which all unknowns spread together;
@@ -22,32 +22,27 @@ from odeplan.checks import Array
 
 _DEGREES = 12  # of the bulk's Student-t
 _WIDTH = 2.0  # of a Cauchy draw, in standard deviations
-_OUTPOST_SHARE = 0.03
 
 
 @dataclass(frozen=True)
 class Leaps:
     """A mixture of ellipsoids: ellipsoid k, chosen with probability `shares[k]`, is `centres[k] + factors[k] @ z`.
 
+    The first is that of the heaviest mode.
+
     Attributes:
-        outposts: How many of the last ellipsoids are outposts. The others are modes, the heaviest first.
         heavy: The share of Cauchy draws, half of each kind.
     """
 
     centres: Array
     factors: Array
     shares: Array
-    outposts: int = 0
     heavy: float = 0.12
 
     @classmethod
     def around(cls, centre: Array, factor: Array) -> Leaps:
         """One ellipsoid."""
         return cls(centre[None], factor[None], np.ones(1))
-
-    @property
-    def modes(self) -> int:
-        return len(self.shares) - self.outposts
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """`count` leaps, one a row."""
@@ -83,16 +78,13 @@ class Leaps:
         """The coordinates z of `points` in each ellipsoid, in shape (ellipsoids, points, unknowns)."""
         return (points - self.centres[:, None]) @ self._inverses.mT
 
-    def with_outpost(self, point: Array) -> Leaps:
-        """With an ellipsoid at `point`: the nearest one, drawn out along the way from its centre to the point."""
-        nearest = int(self.log_parts(point[None]).argmax())
-        stretched = np.column_stack([self.factors[nearest], (point - self.centres[nearest]) / 2])
+    def joined(self, centre: Array, factor: Array, share: float) -> Leaps:
+        """With one more ellipsoid."""
         return replace(
             self,
-            centres=np.vstack([self.centres, point]),
-            factors=np.concatenate([self.factors, np.linalg.qr(stretched.T, mode="r").T[None]]),
-            shares=np.append((1 - _OUTPOST_SHARE) * self.shares, _OUTPOST_SHARE),
-            outposts=self.outposts + 1,
+            centres=np.vstack([self.centres, centre]),
+            factors=np.concatenate([self.factors, factor[None]]),
+            shares=np.append((1 - share) * self.shares, share),
         )
 
     @cached_property

@@ -79,7 +79,7 @@ def find_modes(density: Density, rng: np.random.Generator, given: Array | None =
     """The different modes that have some mass, the heaviest first; or else the one above each point `given`."""
     if given is not None:
         scale = prior_scale(density.prior(64, rng))
-        return [laplace(density, each, scale) for each in _climbed(density, given, scale)[0]]
+        return [laplace(density, each, _widest(scale)) for each in _climbed(density, given, scale)[0]]
     count = int(np.clip(_WORK / ((density.size + 1) * _cost(density)), _LEAST_STARTS, _MOST_STARTS))
     modes: list[Mode] = []
     for _ in range(3):
@@ -91,12 +91,17 @@ def find_modes(density: Density, rng: np.random.Generator, given: Array | None =
         points, levels = _climbed(density, starts, scale)
         for k in np.argsort(-levels):
             if levels[k] > levels.max() - _FAR_BELOW and not any(each.contains(points[k]) for each in modes):
-                modes.append(laplace(density, points[k], scale))
+                modes.append(laplace(density, points[k], _widest(scale)))
         modes.sort(key=lambda mode: -mode.log_mass)
         modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
         if sum(any(each.contains(point) for each in modes) for point in points) >= _GOOD_STARTS / 2:
             break
     return modes[:_MOST_MODES]
+
+
+def _widest(scale: Array) -> Array:
+    """Twice the prior, so that a ridge does no harm."""
+    return np.diag(2 * scale)
 
 
 def _cost(density: Density) -> float:
@@ -111,15 +116,15 @@ def _climbed(density: Density, starts: Array, scale: Array, fraction: float = 1.
     return found * scale, levels
 
 
-def laplace(density: Density, point: Array, scale: Array) -> Mode:
-    """The Gaussian fit at `point`. No direction is wider than twice the prior, so that a ridge does no harm."""
+def laplace(density: Density, point: Array, widest: Array) -> Mode:
+    """The Gaussian with the density's curvature at `point`, but nowhere wider than that of the factor `widest`."""
     size = density.size
     rows, columns = np.tril_indices(size)
     pairs = np.eye(size)[rows] + np.eye(size)[columns] * (rows != columns)[:, None]
-    probe, factor = 1e-3 * np.eye(size), 1e-3 * np.eye(size)
+    probe, factor = 5e-4 * np.eye(size), 5e-4 * np.eye(size)
     # The second pass takes its differences over a fixed share of each width, where rounding and kinks matter least.
     for _ in range(2):
-        offsets = scale * (pairs @ probe.T)
+        offsets = pairs @ (widest @ probe).T
         logp = density(point + np.vstack([np.zeros(size), offsets, -offsets])).logp
         if not np.isfinite(logp).all():
             break
@@ -129,6 +134,6 @@ def laplace(density: Density, point: Array, scale: Array) -> Mode:
         curvature = np.where(np.eye(size), bend, (bend - own - own[:, None]) / 2)
         inverse = np.linalg.inv(probe)
         eigenvalues, vectors = np.linalg.eigh(inverse.T @ curvature @ inverse)
-        factor = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 0.25))
+        factor = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1))
         probe = 0.1 * factor
-    return Mode(point, scale[:, None] * factor, logp[0] + np.linalg.slogdet(factor)[1])
+    return Mode(point, widest @ factor, logp[0] + np.linalg.slogdet(factor)[1])

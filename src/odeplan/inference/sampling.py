@@ -163,13 +163,13 @@ def _run(density: Density, request: Request, given: Array | None, rng: np.random
     bar.describe(f"{chains} chains")
     moves, spent, every = tuned.moves, tuned.spent, thin * tuned.moves.per_draw
     trace = run_chains(density, tuned.state, moves, draws, rng, every=every, advance=lambda n: bar.advance(chains * n))
-    doubts = mixing_doubts(density, moves, trace) if request.checked else []
+    doubts = mixing_doubts(density, moves, trace, every, rng) if request.checked else []
     # Tuning overrates the mixing where chains stick in a tail that it happened not to visit.
     if doubts and request.may_repeat:
         bar.describe("again, with more moves a draw")
         moves, spent, thin = reaching(density, moves, trace, rng), spent + draws * every, _MORE_MOVES * thin
         trace = run_chains(density, trace.last, moves, draws, rng, every=_MORE_MOVES * every)
-        doubts = mixing_doubts(density, moves, trace)
+        doubts = mixing_doubts(density, moves, trace, _MORE_MOVES * every, rng)
     return _Chains(trace, moves, spent, thin, doubts + edge_doubts(density, trace))
 
 

@@ -1,16 +1,21 @@
 """Looking for the parts of a posterior that its chains would miss: far tails, and edges where the ODE fails."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from odeplan.checks import Array
-from odeplan.inference.chains import Moves, Trace
+from odeplan.inference.chains import Moves, Total, Trace, run_chains
 from odeplan.inference.density import Density
+from odeplan.inference.leaps import Leaps
+from odeplan.inference.modes import laplace
 
 _LEAST_ACCEPTANCE = 0.1  # of leaps; below it the random walk carries the chains, and weights say little about them
-_SCOUTS, _FORAYS, _MOST_OUTPOSTS = 768, 5, 10
+_SCOUTS, _AT_A_TIME, _MOST_ELLIPSOIDS = 768, 5, 20
+_OUTPOST_SHARES = 0.02, 0.15  # the least and the most
 _TOO_HEAVY = 3.0  # a weight, in units of the tries that an ordinary leap takes
+_RELEASED, _LEAPS_AWAY = 8, 3  # chains, and the accepted leaps after which one counts as free
 _EDGE_DRAWS, _BISECTIONS = 64, 8
 
 
@@ -22,30 +27,48 @@ def reaching(density: Density, moves: Moves, trace: Trace, rng: np.random.Genera
     """
     if not _weights_tell(density, trace):
         return moves
-    leaps, limit = moves.leaps, trace.survey.log_mass + np.log(_TOO_HEAVY / trace.leap_acceptance)
+    leaps, log_mass = moves.leaps, trace.survey.log_mass
+    limit, most = np.log(_TOO_HEAVY / trace.leap_acceptance), min(len(leaps.shares) + _AT_A_TIME, _MOST_ELLIPSOIDS)
     points, logp = _seen(density, trace)
-    for _ in range(_FORAYS):
-        before, alike = leaps.outposts, np.full(len(leaps.shares), 1 / len(leaps.shares))
-        scouts = replace(leaps, heavy=0.9, shares=alike).draw(_SCOUTS, rng)
+    while (before := len(leaps.shares)) < most:
+        scouts = replace(leaps, heavy=0.9, shares=np.full(before, 1 / before)).draw(_SCOUTS, rng)
         points, logp = np.vstack([points, scouts]), np.append(logp, density(scouts).logp)
-        while leaps.outposts < _MOST_OUTPOSTS:
-            weights = logp - leaps.log_density(points)
+        while len(leaps.shares) < most:
+            weights = logp - log_mass - leaps.log_density(points)
             points, logp, weights = points[weights > limit], logp[weights > limit], weights[weights > limit]
             if not len(points):
                 break
-            leaps = leaps.with_outpost(points[weights.argmax()])
-        if leaps.outposts in (before, _MOST_OUTPOSTS):
+            leaps = _with_outpost(density, leaps, points[weights.argmax()], log_mass)
+        if len(leaps.shares) == before:
             break
     return replace(moves, leaps=leaps)
 
 
-def stickiest(density: Density, moves: Moves, trace: Trace) -> tuple[Array, float]:
-    """The point seen that would hold a chain longest, and for what share of all the chains' moves."""
-    points, logp = _seen(density, trace)
+def _with_outpost(density: Density, leaps: Leaps, point: Array, log_mass: float) -> Leaps:
+    """With an ellipsoid of the posterior's own shape at `point`, and about the share of the mass that lies there."""
+    distance, main = float(np.linalg.norm(leaps.standardised(point[None])[0])), leaps.factors[0]
+    factor = laplace(density, point, main * max(distance / 3, 1)).factor
+    if np.linalg.norm(np.linalg.solve(main, factor), 2) < 0.05:  # no curvature is found at the edge of the density
+        factor = main
+    mass = density(point[None]).logp[0] - log_mass - Leaps.around(point, factor).log_density(point[None])[0]
+    return leaps.joined(point, factor, float(np.exp(np.clip(mass, *np.log(_OUTPOST_SHARES)))))
+
+
+def trap(density: Density, moves: Moves, trace: Trace, longest: float, rng: np.random.Generator) -> Array | None:
+    """A point seen in `trace` that holds a chain for more than `longest` moves, if there is one.
+
+    Its weight says how long leaps alone would take. Since the walk may lead out sooner, chains are then released there.
+    """
     if not _weights_tell(density, trace):
-        return points[0], 0.0
+        return None
+    points, logp = _seen(density, trace)
     weights = logp - moves.leaps.log_density(points) - trace.survey.log_mass
-    return points[weights.argmax()], float(np.exp(min(weights.max() - np.log(trace.survey.count), 0)))
+    if weights.max() < np.log(longest * moves.share):
+        return None
+    start = density(np.tile(points[weights.argmax()], (_RELEASED, 1)))
+    totals = run_chains(density, start, moves, 1, rng, every=math.ceil(longest)).totals
+    held = totals[:, 0, Total.LEAPS_ACCEPTED] < _LEAPS_AWAY
+    return points[weights.argmax()] if held.mean() > 1 / 2 else None
 
 
 def cut_off(density: Density, trace: Trace) -> Array | None:

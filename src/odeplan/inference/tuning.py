@@ -114,8 +114,8 @@ def _cholesky(covariance: Array) -> Array:
 
 
 def _shares(masses: Array) -> Array:
-    """Of the leaps, for modes of these masses. A light one gets more than its due, since its mass is less certain."""
-    raised = masses / masses.sum() + 0.05
+    """Of the leaps, for ellipsoids of these masses. A light one gets more than its due, since that is less certain."""
+    raised = masses / masses.sum() + 0.02
     return raised / raised.sum()
 
 
@@ -163,7 +163,9 @@ def _staged(
                 spent + _STAGE_BURN_IN + _STAGE_DRAWS,
                 trace.totals[..., Total.ACCEPTED],
             )
-            moves = _refit(moves, trace.values[:, _STAGE_BURN_IN:, : density.size], accepted[:, _STAGE_BURN_IN:].sum())
+            moves = _refit(
+                moves, trace.values[:, _STAGE_BURN_IN:, : density.size], accepted[:, _STAGE_BURN_IN:].sum(), rng
+            )
             if accepted.mean() > 0.08:
                 break
             current = replace(moves, scale=current.scale / 2)
@@ -171,23 +173,25 @@ def _staged(
     return Tuned(state, moves, spent)
 
 
-def _refit(moves: Moves, points: Array, weight: float) -> Moves:
-    """Move the modes of q and the walk towards `points` (chain, draw, unknown), which are worth `weight` draws."""
+def _refit(moves: Moves, points: Array, weight: float, rng: np.random.Generator) -> Moves:
+    """Move q and the walk towards `points` (chain, draw, unknown), which are worth `weight` independent draws.
+
+    For q this is a step of stochastic EM: each draw goes to one ellipsoid, by the chance that it came from there.
+    """
     leaps, (chains, length, size) = moves.leaps, points.shape
-    flat = points.reshape(-1, size)
-    owner = leaps.log_parts(flat)[: leaps.modes].argmax(axis=0)
-    masses = np.bincount(owner, minlength=leaps.modes) / len(flat)
-    centres, factors, shares = leaps.centres.copy(), leaps.factors.copy(), leaps.shares.copy()
+    flat, count = points.reshape(-1, size), len(leaps.shares)
+    owner = (leaps.log_parts(flat) + rng.gumbel(size=(count, len(flat)))).argmax(axis=0)
+    masses = np.bincount(owner, minlength=count) / len(flat)
+    centres, factors = leaps.centres.copy(), leaps.factors.copy()
     for k in np.flatnonzero(masses * len(flat) > 1):
         own, trust = _without_outliers(flat[owner == k], factors[k]), _trust(weight * masses[k], size)
         centres[k] += trust * (own.mean(axis=0) - centres[k])
         factors[k] = _blended(factors[k], own - own.mean(axis=0), trust)
-    shares[: leaps.modes] = shares[: leaps.modes].sum() * _shares(masses)
-    # The walk stays within a mode, so its offsets are from the mean of one chain's draws in one mode.
-    stay = owner + leaps.modes * np.arange(chains).repeat(length)
+    # The walk stays near where it is, so its offsets are from the mean of one chain's draws in one ellipsoid.
+    stay = owner + count * np.arange(chains).repeat(length)
     stays = [_without_outliers(flat[stay == each], moves.walk) for each in np.unique(stay)]
     walk = _blended(moves.walk, np.vstack([each - each.mean(axis=0) for each in stays]), _trust(weight, size))
-    return replace(moves, leaps=replace(leaps, centres=centres, factors=factors, shares=shares), walk=walk)
+    return replace(moves, leaps=replace(leaps, centres=centres, factors=factors, shares=_shares(masses)), walk=walk)
 
 
 def _trust(draws: float, size: int) -> float:
@@ -234,15 +238,14 @@ def adapt(
         if isinstance(settings.proposal, str):
             moves = _rescale(moves, trace, settings.mixes, density.stochastic)
             if settings.tuning != "laplace" and (settings.mixes or settings.tuning == "auto"):
-                moves = _refit(moves, points, max(effective, trace.totals[..., Total.ACCEPTED].sum() / size))
+                moves = _refit(moves, points, max(effective, trace.totals[..., Total.ACCEPTED].sum() / size), rng)
         if settings.mixes:  # aim at a third of an effective draw a draw
+            moves = reaching(density, moves, trace, rng) if length >= _FIRST_ROUND else moves
             moves = replace(moves, per_draw=min(max(round(points[..., 0].size / effective / 3), 1), _MOST_MOVES_A_DRAW))
         learning = settings.mixes or (settings.tuning == "auto" and isinstance(settings.proposal, str))
         if settings.tune is None and (effective > 100 + 15 * size or (not learning and spent > _FIRST_ROUND)):
             break
         length *= 2
-    if settings.mixes and spent >= _FIRST_ROUND:
-        moves = reaching(density, moves, trace, rng)
     return Tuned(state, moves, tuned.spent + spent)
 
 
