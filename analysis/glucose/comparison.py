@@ -23,7 +23,8 @@ def compare(seed: int, *, intervals: int, sampler: dict[str, Any]) -> dict[str, 
     record = methods.read(patient)
     task = methods.problem(record, intervals)
     idata, raised = methods.sample(bergman.model(record), rng, **sampler)
-    trials = od.Scenarios.from_inference(idata, 500, random_seed=rng)
+    with methods.doubts():  # that a short run holds fewer independent draws, of which `certify` then takes no more
+        trials = od.Scenarios.from_inference(idata, 500, random_seed=rng)
     scores = {
         "100 scenarios": score_plan(patient, idata, task, scenarios=100, random_seed=rng),
         "1,000 scenarios": score_plan(patient, idata, task, scenarios=1000, random_seed=rng),

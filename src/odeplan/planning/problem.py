@@ -22,7 +22,6 @@ from odeplan.errors import ModelError, warn
 Limits = tuple[Signal | None, Signal | None]
 
 _SHORTEST_INTERVAL = 1e-6  # of the horizon: a dose this near to a control node is given there
-_BESIDE = 1e-7  # of a step
 _TRUTH_VALUES = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
 
 
@@ -116,18 +115,14 @@ class Problem:
             )
 
     def switch_times(self, start: float) -> Array:
-        """The times that a grid from `start` needs as nodes, because a cost or a constraint switches there.
-
-        A path cannot jump with a constraint, so the branches on both sides must hold: each gets a node of its own.
-        """
+        """The times that a grid from `start` needs as nodes, because a cost, constraint or output switches there."""
         end, step = start + self.horizon, self.system.step
         for each in (self._terminal_cost, self._terminal_constraints):
             each.switches.times(end, end, step)  # which refuses a signal that has no value there
-        judged = [self._constraints, *(each for each in self.system.traced if each.where == "outputs")]
-        times = np.concatenate([each.switches.times(start, end, step, kinks=False) for each in judged])
-        gap = np.maximum(_BESIDE * min(step, self.horizon), 16 * rounding.slack(times, self.horizon))
-        others = [each.switches.times(start, end, step) for each in (self._running_cost, self._constraints)]
-        return np.concatenate([*others, times - gap, times + gap])
+        outputs = [each for each in self.system.traced if each.where == "outputs"]
+        return np.concatenate(
+            [each.switches.times(start, end, step) for each in (self._running_cost, self._constraints, *outputs)]
+        )
 
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that make this problem again."""
