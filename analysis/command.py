@@ -8,7 +8,7 @@ from pathlib import Path
 from analysis import runner
 from analysis.glucose.study import Study
 from odeplan.errors import OdeplanError
-from odeplan.files import writing
+from odeplan.support.files import writing
 
 
 def run_parts(

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 import odeplan as od
-from odeplan.files import writing
 from odeplan.inference.predictive import forecast
 from odeplan.models import tclab
+from odeplan.support.files import writing
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data" / "tclab"

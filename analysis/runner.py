@@ -18,7 +18,7 @@ from rich.console import Console
 from rich.progress import track
 
 from odeplan.errors import DataError
-from odeplan.files import reading, writing
+from odeplan.support.files import reading, writing
 
 FORMAT = 1
 RESULTS = Path(__file__).parent / "results"

@@ -11,7 +11,7 @@ from analysis.closed_loop import simulator
 from analysis.closed_loop.therapies import one_patient
 from analysis.glucose.study import BLUE, GREY, ORANGE, RED, Study, new_figure
 from analysis.glucose.tables import markdown, mean
-from odeplan.files import writing
+from odeplan.support.files import writing
 
 GROUPS = simulator.GROUPS
 TUNED_ON = ("adult001", "adult002", "adult003")

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from analysis import runner
-from odeplan.files import writing
+from odeplan.support.files import writing
 
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D62728", "#666666"
 

@@ -7,7 +7,7 @@ import pymc as pm
 
 import odeplan as od
 from analysis.records.common import parser
-from odeplan import compat
+from odeplan.support import compat
 
 MIXED = 8  # minutes until the injected glucose has spread, which one compartment cannot describe
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 import odeplan as od
 from analysis.records.common import RESULTS, parser
-from odeplan.files import writing
-from odeplan.forecasting import check
-from odeplan.modelfile import ModelFile
+from odeplan.control.forecast_check import check
+from odeplan.control.model_file import ModelFile
 from odeplan.models import t1d
+from odeplan.support.files import writing
 
 PEOPLE = ("2308", "2306", "2307")  # the model was tuned on the first alone
 _BLOCK, _RESAMPLES = 360, 2000

@@ -8,11 +8,12 @@ from scipy.optimize import least_squares
 
 import odeplan as od
 from analysis.records.common import FIGURES, parser
-from odeplan import compat, fitting
-from odeplan.checks import Array
-from odeplan.files import writing
-from odeplan.modelfile import ModelFile
+from odeplan.commands import fitting
+from odeplan.control.model_file import ModelFile
 from odeplan.models import tanks
+from odeplan.support import compat
+from odeplan.support.checks import Array
+from odeplan.support.files import writing
 
 LEAD_IN, SUBSETS = 50, 10  # the benchmark allows the first 50 outputs for setting the initial state
 

@@ -7,9 +7,9 @@ import pymc as pm
 
 import odeplan as od
 from analysis.records.common import FIGURES, parser
-from odeplan.files import writing
-from odeplan.modelfile import ModelFile
+from odeplan.control.model_file import ModelFile
 from odeplan.models import theophylline
+from odeplan.support.files import writing
 
 
 def records(table: pd.DataFrame) -> dict[int, od.Record]:

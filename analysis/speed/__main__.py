@@ -31,8 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parse(arguments)
     settings = replace(QUICK if options.quick else Settings(), without=frozenset(options.without))
     # Imported only now, so that NumPy and IPOPT find the limit on their threads.
-    from odeplan.dynamics import threads
-    from odeplan.files import writing
+    from odeplan.kernels import threads
+    from odeplan.support.files import writing
 
     setting = _setting()
     print(", ".join(f"{name} {value}" for name, value in setting.items()))

@@ -7,8 +7,8 @@ import numpy as np
 import odeplan as od
 from analysis.speed.figures import Figure, agreement
 from analysis.speed.planners import Solved
-from odeplan import compat
-from odeplan.checks import Array
+from odeplan.support import compat
+from odeplan.support.checks import Array
 
 
 def draws_of(idata: compat.InferenceData, names: Iterable[str]) -> Array:

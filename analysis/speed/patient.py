@@ -13,12 +13,12 @@ import odeplan as od
 from analysis.glucose import patients
 from analysis.speed.settings import Settings
 from analysis.speed.task import Task
-from odeplan import compat
-from odeplan.checks import Array
 from odeplan.dynamics.rollout import rollout
-from odeplan.inference.op import Window
-from odeplan.inference.paths import rollouts_in
+from odeplan.inference.rollout_op import Window
+from odeplan.inference.trajectory import rollouts_in
 from odeplan.models import bergman
+from odeplan.support import compat
+from odeplan.support.checks import Array
 
 REFERENCE = Path(__file__).resolve().parents[3] / "shared" / "reference"
 CHAINS = 4

@@ -15,8 +15,8 @@ import pytensor.tensor as pt
 
 from analysis.speed import patient
 from analysis.speed.settings import Settings
-from odeplan.checks import Array
 from odeplan.models import bergman
+from odeplan.support.checks import Array
 
 _MOST_DRAWS_A_SECOND = 25_000
 

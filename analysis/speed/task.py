@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 import odeplan as od
-from odeplan.checks import Array
+from odeplan.support.checks import Array
 
 
 @dataclass(frozen=True)

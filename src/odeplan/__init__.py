@@ -10,6 +10,7 @@ from odeplan._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from odeplan.control.controller import Controller as Controller
+    from odeplan.draws.scenarios import Scenarios as Scenarios
     from odeplan.dynamics.inputs import Doses as Doses
     from odeplan.dynamics.inputs import Pulses as Pulses
     from odeplan.dynamics.inputs import Ramps as Ramps
@@ -23,15 +24,14 @@ if TYPE_CHECKING:
     from odeplan.errors import OdeplanError as OdeplanError
     from odeplan.errors import OdeplanWarning as OdeplanWarning
     from odeplan.errors import SolverError as SolverError
-    from odeplan.inference.metropolis import Metropolis as Metropolis
-    from odeplan.inference.paths import trajectory as trajectory
-    from odeplan.inference.sampling import sample as sample
-    from odeplan.planning.certificate import Certificate as Certificate
+    from odeplan.inference.samplers.metropolis import Metropolis as Metropolis
+    from odeplan.inference.samplers.sampling import sample as sample
+    from odeplan.inference.trajectory import trajectory as trajectory
+    from odeplan.planning.certificates.certificate import Certificate as Certificate
     from odeplan.planning.certification import certify as certify
+    from odeplan.planning.plan import Plan as Plan
     from odeplan.planning.planner import plan as plan
     from odeplan.planning.problem import Problem as Problem
-    from odeplan.planning.result import Plan as Plan
-    from odeplan.planning.scenarios import Scenarios as Scenarios
     from odeplan.records.read import read_record as read_record
     from odeplan.records.record import Record as Record
 
@@ -42,15 +42,15 @@ _HOMES = {
     "dynamics.simulation": ("simulate",),
     "dynamics.system": ("System",),
     "errors": ("DataError", "InfeasibleError", "ModelError", "OdeplanError", "OdeplanWarning", "SolverError"),
-    "inference.metropolis": ("Metropolis",),
-    "inference.paths": ("trajectory",),
-    "inference.sampling": ("sample",),
-    "planning.certificate": ("Certificate",),
+    "inference.samplers.metropolis": ("Metropolis",),
+    "inference.trajectory": ("trajectory",),
+    "inference.samplers.sampling": ("sample",),
+    "planning.certificates.certificate": ("Certificate",),
     "planning.certification": ("certify",),
     "planning.planner": ("plan",),
     "planning.problem": ("Problem",),
-    "planning.result": ("Plan",),
-    "planning.scenarios": ("Scenarios",),
+    "planning.plan": ("Plan",),
+    "draws.scenarios": ("Scenarios",),
     "records.read": ("read_record",),
     "records.record": ("Record",),
 }
@@ -59,6 +59,8 @@ __all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "compat":  # no public name, but scripts written against the first release import it from here
+        return import_module("odeplan.support.compat")
     if name not in _MODULES:
         raise AttributeError(f"module 'odeplan' has no attribute {name!r}")
     return getattr(import_module(f"odeplan.{_MODULES[name]}"), name)

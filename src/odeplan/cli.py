@@ -14,13 +14,13 @@ import typer
 from typer import Argument, Option
 
 from odeplan._version import __version__
+from odeplan.control.model_file import ModelFile
 from odeplan.errors import DataError, OdeplanError, OdeplanWarning, SolverError
-from odeplan.files import naming_a_full_disk
-from odeplan.modelfile import ModelFile
+from odeplan.support.files import naming_a_full_disk
 
 if TYPE_CHECKING:
+    from odeplan.commands.pipeline import Settings
     from odeplan.records.record import Record
-    from odeplan.workflow import Settings
 
 FAILED, BAD_INPUT, NO_SAFE_PLAN, NO_CERTIFICATE = 1, 2, 3, 4
 
@@ -134,12 +134,12 @@ def _reads_records(command: Callable[..., None]) -> Callable[..., None]:
 def demo(model: Model = "bergman", out: Out = _OUT, seed: Seed = 0, strict: Strict = False) -> None:
     """Learn and plan on a model's simulated example."""
     with _reporting() as doubts:
-        from odeplan import outputs, workflow
+        from odeplan.commands import pipeline, run_files
 
-        outputs.require_writable(out)
+        run_files.require_writable(out)
         file = ModelFile.load(model)
         record = file.example(seed)
-        _learn_and_plan(file, file.prepare(record), workflow.Settings(seed), out, doubts, strict, example=record)
+        _learn_and_plan(file, file.prepare(record), pipeline.Settings(seed), out, doubts, strict, example=record)
 
 
 @app.command()
@@ -157,10 +157,10 @@ def run(
 ) -> None:
     """Learn from a record, plan from its now, and write a report."""
     with _reporting() as doubts:
-        from odeplan import outputs, workflow
+        from odeplan.commands import pipeline, run_files
 
-        settings = workflow.Settings(seed, scenarios, risk, draws)
-        outputs.require_writable(out, records)
+        settings = pipeline.Settings(seed, scenarios, risk, draws)
+        run_files.require_writable(out, records)
         file = ModelFile.load(model)
         _learn_and_plan(file, read(file), settings, out, doubts, strict)
 
@@ -178,13 +178,13 @@ def check(
 ) -> None:
     """Judge a model by its forecasts of a record's own measurements."""
     with _reporting() as doubts:
-        from odeplan import forecasting
+        from odeplan.control import forecast_check
 
         file = ModelFile.load(model)
         record = read(file)
         # The window is how far each fit looks back: the check itself covers the whole record.
         _print_notes((note for note in record.notes if "--window" not in note), doubts)
-        found = forecasting.check(
+        found = forecast_check.check(
             file, record, horizon=horizon, origins=origins, random_seed=seed, progressbar=sys.stderr.isatty()
         )
         typer.echo(str(found))
@@ -209,8 +209,8 @@ def loop(
 ) -> None:
     """Rehearse the closed loop on a plant drawn from the posterior."""
     with _reporting() as doubts:
-        from odeplan.control.rehearsal import rehearse
-        from odeplan.report import loop_files
+        from odeplan.commands import loop_files
+        from odeplan.commands.rehearsal import rehearse
 
         loop_files.require_writable(out, records or [])
         file = ModelFile.load(model)
@@ -232,11 +232,11 @@ def _learn_and_plan(
     strict: bool,
     example: "Record | None" = None,
 ) -> None:
-    from odeplan import outputs, workflow
+    from odeplan.commands import pipeline, run_files
 
     _print_notes(record.notes, doubts)
-    result = workflow.run(file, record, settings)
-    summary, written = outputs.write(out, result, doubts, example)
+    result = pipeline.run(file, record, settings)
+    summary, written = run_files.write(out, result, doubts, example)
     safe = summary["status"] == "safe"
     typer.echo("\n".join(summary["verdict"]), err=not safe)
     typer.echo(f"Wrote {', '.join(written)} to {out}.")
@@ -255,7 +255,7 @@ def _print_notes(notes: Iterable[str], printed: list[str]) -> None:
 @contextmanager
 def _reporting() -> Iterator[list[str]]:
     """Print each doubt once and yield the growing list of them; turn odeplan's errors into exit statuses."""
-    from odeplan.compat import ignore_arviz_notice
+    from odeplan.support.compat import ignore_arviz_notice
 
     doubts: list[str] = []
     show_other = warnings.showwarning

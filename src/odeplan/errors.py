@@ -11,7 +11,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from odeplan.planning.result import Plan
+    from odeplan.planning.plan import Plan
 
 
 class OdeplanError(Exception):

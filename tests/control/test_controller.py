@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import odeplan as od
-from odeplan.dynamics import compiler
+from odeplan.kernels import compiler
 
 MODEL = Path(__file__).with_name("leaky.py")
 SAVED = Path(__file__).with_name("controller-v1.nc")

@@ -8,10 +8,10 @@ import pymc as pm
 import pytest
 
 import odeplan as od
-from odeplan import workflow
+from odeplan.commands import pipeline
+from odeplan.control.model_file import ModelFile
 from odeplan.control.outliers import surprising
 from odeplan.inference.predictive import Prediction
-from odeplan.modelfile import ModelFile
 
 TANK = od.System(lambda t, x, u, p: {"h": u.v}, states=["h"], inputs=["v"], step=0.5)
 LIMITED = {"rate_limits": {"v": (-1, 1)}}
@@ -62,7 +62,7 @@ def test_the_last_input_is_what_the_model_reads_from_any_column():
         return od.Steps(record.events("opening")[0], record.events("opening")[1] / 10)
 
     file = ModelFile.load(tank(percent, **LIMITED))
-    found = workflow.run(file, record(1, (0, "opening", 10), (0.5, "opening", 40)), workflow.Settings(1))
+    found = pipeline.run(file, record(1, (0, "opening", 10), (0.5, "opening", 40)), pipeline.Settings(1))
     np.testing.assert_allclose(found.plan.controls["v"], [5, 6], rtol=1e-6)
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.integrate import trapezoid
 
 import odeplan as od
-from odeplan.modelfile import ModelFile
+from odeplan.control.model_file import ModelFile
 from odeplan.models import t1d
 
 FILE = ModelFile.load("t1d")

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import odeplan as od
-from odeplan import compat
+from odeplan.support import compat
 
 
 @pytest.fixture(params=["sqp", "ipopt"])

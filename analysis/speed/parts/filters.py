@@ -10,7 +10,7 @@ from analysis.speed.figures import Figure, agreement
 from analysis.speed.measure import warm
 from analysis.speed.parts.rollouts import scalar_rollout
 from analysis.speed.settings import Settings
-from odeplan.inference.filtered import FilteredDensity
+from odeplan.inference.filters.filtered_density import FilteredDensity
 from odeplan.models import bergman
 
 _DIFFUSION = 0.3  # of G, in mg/dL over the root of a minute

@@ -12,8 +12,9 @@ from analysis.speed.answers import same_optimum
 from analysis.speed.figures import Figure
 from analysis.speed.measure import in_new_process, peak_memory, timed, warm
 from analysis.speed.settings import Settings
-from odeplan import compat, fitting
+from odeplan.commands import fitting
 from odeplan.models import bergman
+from odeplan.support import compat
 
 _DRAWS_OVER_RISK = 100
 

@@ -13,8 +13,8 @@ from analysis.speed.figures import Figure, agreement
 from analysis.speed.measure import warm
 from analysis.speed.settings import Settings
 from analysis.speed.task import Task
-from odeplan import compat
 from odeplan.models import bergman
+from odeplan.support import compat
 
 _LONG_HORIZON = 4  # seconds, over which the pendulum amplifies a disturbance 1e5 times
 

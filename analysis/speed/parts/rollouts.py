@@ -9,9 +9,9 @@ from analysis.speed import patient
 from analysis.speed.figures import Figure, agreement
 from analysis.speed.measure import interleaved, warm
 from analysis.speed.settings import Settings
-from odeplan.checks import Array
-from odeplan.dynamics import threads
+from odeplan.kernels import threads
 from odeplan.models import bergman
+from odeplan.support.checks import Array
 
 
 def scalar_rollout(settings: Settings) -> float:

@@ -13,7 +13,7 @@ from analysis.speed import patient
 from analysis.speed.figures import Figure
 from analysis.speed.measure import in_new_process, timed, warm
 from analysis.speed.settings import Settings
-from odeplan.dynamics import compiler
+from odeplan.kernels import compiler
 from odeplan.models import bergman
 
 

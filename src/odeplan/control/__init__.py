@@ -1,1 +1,1 @@
-"""The closed loop: learning and planning again as measurements arrive."""
+"""Learning and planning together: model files, the `Controller`, and the forecast check."""

@@ -11,21 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from odeplan import checks, compat
-from odeplan.checks import Seed
 from odeplan.control.estimator import Estimator, planned_in
 from odeplan.control.fallback import covers, rest_of
 from odeplan.control.handover import take_over, too_soon
+from odeplan.control.model_file import ModelFile
 from odeplan.control.replanning import CONFIDENCE, replan
+from odeplan.draws.posterior_draws import Draws
 from odeplan.errors import DataError, InfeasibleError, SolverError, warn
-from odeplan.inference.updating import Learner
-from odeplan.modelfile import ModelFile
-from odeplan.planning.draws import Draws
+from odeplan.inference.samplers.updating import Learner
+from odeplan.planning.certificates.risk_search import draws_needed
+from odeplan.planning.plan import Plan
 from odeplan.planning.planner import plan
 from odeplan.planning.problem import Problem
-from odeplan.planning.result import Plan
-from odeplan.planning.risk import draws_needed
 from odeplan.records.record import Record
+from odeplan.support import checks, compat
+from odeplan.support.checks import Seed
 
 _LEAST_DRAWS = 1000
 _BYTES_A_DRAW = 1000.0  # with its copies in a step, for a model of a few unknowns
@@ -109,14 +109,14 @@ class Controller:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that the controller knows to one netCDF file. Restored, it makes the same plans."""
-        from odeplan.control.storage import save_controller
+        from odeplan.control.controller_file import save_controller
 
         save_controller(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str], model: str | os.PathLike[str] | ModuleType | None = None) -> Controller:
         """Restore a saved controller. A model that is not built in must be named again: the file runs no code."""
-        from odeplan.control.storage import load_controller
+        from odeplan.control.controller_file import load_controller
 
         return load_controller(path, model)
 

@@ -8,16 +8,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from odeplan import compat, layout
+from odeplan.control.model_file import ModelFile
 from odeplan.control.outliers import Gate, Reading, surprising
+from odeplan.draws.posterior_format import TrajectoryNames, planned_trajectory
 from odeplan.dynamics import rounding
-from odeplan.dynamics.doubts import restarting
+from odeplan.dynamics.model_warnings import restarting
 from odeplan.errors import DataError, ModelError, SolverError
+from odeplan.inference.gaussian_summary import Summary
 from odeplan.inference.predictive import Prediction, forecast
-from odeplan.inference.summary import Summary
-from odeplan.inference.updating import Learner
-from odeplan.modelfile import ModelFile
+from odeplan.inference.samplers.updating import Learner
 from odeplan.records.record import Record
+from odeplan.support import compat
 
 _SLACK = 1.25  # a window grows by this much before it slides, since the draws cannot be reused across a slide
 _HORIZONS = 4
@@ -106,7 +107,7 @@ class Estimator:
     def _learned_until(self) -> float:
         posterior = compat.group(self.posterior, "posterior")
         assert posterior is not None
-        return float(posterior[layout.Names(planned_in(posterior)).end_axis][0])
+        return float(posterior[TrajectoryNames(planned_in(posterior)).end_axis][0])
 
     def _remember(self, record: Record) -> None:
         times = [time for time, _ in self.gate.aside] + ([self.summary.time] if self.summary else [])
@@ -132,7 +133,7 @@ class Estimator:
 def planned_in(posterior: xr.Dataset) -> str:
     """The name of the trajectory to plan with."""
     names = [str(each).removesuffix("_state_name") for each in posterior.dims if str(each).endswith("_state_name")]
-    return layout.planned(names)
+    return planned_trajectory(names)
 
 
 def _digests(record: Record, times: list[float]) -> tuple[float, dict[float, str]]:

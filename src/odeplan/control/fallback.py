@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from odeplan.dynamics import rounding
-from odeplan.planning.result import Plan
+from odeplan.planning.plan import Plan
 
 
 def covers(plan: Plan, now: float) -> bool:

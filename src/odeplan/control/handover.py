@@ -3,15 +3,15 @@
 import numpy as np
 import pymc as pm
 
-from odeplan import layout
+from odeplan.control.model_file import ModelFile
+from odeplan.draws.posterior_format import planned_trajectory
 from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Known
 from odeplan.dynamics.inputs import Constant, Doses
 from odeplan.errors import warn
-from odeplan.inference.paths import rollouts_in
-from odeplan.modelfile import ModelFile
+from odeplan.inference.trajectory import rollouts_in
+from odeplan.planning.plan import Plan
 from odeplan.planning.problem import Problem
-from odeplan.planning.result import Plan
 from odeplan.planning.transcription import Transcription, open_ended
 from odeplan.records.record import Record
 
@@ -22,7 +22,7 @@ _PUNCTUAL = 0.9  # of a control interval; real clocks jitter
 def take_over(file: ModelFile, record: Record, model: pm.Model, problem: Problem) -> tuple[Problem, list[str]]:
     """`problem` with its first changes counted from the record's last inputs, and a sentence for each doubt."""
     trajectories = rollouts_in(model.deterministics)
-    heard = trajectories[layout.planned(trajectories)].op.window.grid.known  # the record, as the model reads it
+    heard = trajectories[planned_trajectory(trajectories)].op.window.grid.known  # the record, as the model reads it
     stated = problem._arguments()
     columns = {control: file.column(control) for control in stated["controls"]}
     notes = _unheard(record, heard, columns) + _unplanned(record, heard, stated["doses"], columns, problem.horizon)

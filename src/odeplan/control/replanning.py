@@ -6,19 +6,19 @@ from itertools import chain
 
 import numpy as np
 
-from odeplan.checks import Array
-from odeplan.dynamics import threads
+from odeplan.draws.posterior_draws import Draws
 from odeplan.errors import InfeasibleError
+from odeplan.kernels import threads
+from odeplan.planning.certificates.risk_search import designs, search
+from odeplan.planning.certificates.trials import NONE_SEEN, fresh_trials
 from odeplan.planning.certification import certificate_of, warn_of
-from odeplan.planning.draws import Draws
+from odeplan.planning.plan import Plan
+from odeplan.planning.plan_assembly import assemble
 from odeplan.planning.planner import conclude, prepare
 from odeplan.planning.problem import Problem
-from odeplan.planning.result import Plan
-from odeplan.planning.risk import designs, search
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.start import controls_from
-from odeplan.planning.trials import NONE_SEEN, fresh_trials
-from odeplan.planning.verdict import assemble
+from odeplan.planning.warm_start import controls_from
+from odeplan.support.checks import Array
 
 CONFIDENCE = 0.99
 SEARCH_CONFIDENCE = 1 - (1 - CONFIDENCE) / 2  # the running plan's trial takes the other half of the chance of erring

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from odeplan.checks import Array
 from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import INPUTS, Grid, H, T
 from odeplan.dynamics.rollout import rollout, slots_at
-from odeplan.dynamics.scan import WIDTH
 from odeplan.dynamics.step import STAGES, rk4
 from odeplan.dynamics.system import System
-from odeplan.dynamics.tape import Leaf
 from odeplan.errors import warn
+from odeplan.kernels.scan import WIDTH
+from odeplan.kernels.tape import Leaf
+from odeplan.support.checks import Array
 
 TOLERANCE = 2e-3
 """How far halving the step may move a state, relative to that state's largest magnitude."""

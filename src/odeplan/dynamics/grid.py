@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from odeplan import checks
-from odeplan.checks import Array
 from odeplan.dynamics import rounding
 from odeplan.dynamics.inputs import Constant, Doses, Signal, as_input, require_plain
 from odeplan.dynamics.step import STAGES
 from odeplan.dynamics.system import System
 from odeplan.errors import DataError, ModelError
+from odeplan.support import checks
+from odeplan.support.checks import Array
 
 T, H, WHITE, INPUTS = range(4)
 """The columns of `Grid.rows`. The inputs at a step's three stages and then the doses follow from `INPUTS` on."""

@@ -9,11 +9,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from odeplan import checks
-from odeplan.checks import Array
 from odeplan.dynamics import rounding
 from odeplan.dynamics.symbols import UNKNOWN, is_nan
 from odeplan.errors import DataError, ModelError
+from odeplan.support import checks
+from odeplan.support.checks import Array
 
 _MOST_SYMBOLIC = 500  # times of a signal that is called on a symbol; each adds to the kernel
 

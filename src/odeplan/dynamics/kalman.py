@@ -9,18 +9,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from odeplan import checks
-from odeplan.checks import Array
 from odeplan.dynamics.accuracy import check_step
-from odeplan.dynamics.doubts import warn_of_early_doses
 from odeplan.dynamics.grid import INPUTS, WHITE, Grid, H, Known, window
 from odeplan.dynamics.inputs import Doses
+from odeplan.dynamics.model_warnings import warn_of_early_doses
 from odeplan.dynamics.rollout import slots_at
-from odeplan.dynamics.scan import Scan, once
 from odeplan.dynamics.simulation import as_lanes
 from odeplan.dynamics.step import Step
 from odeplan.dynamics.system import System, require_system
 from odeplan.errors import DataError, ModelError, SolverError
+from odeplan.kernels.scan import Scan, once
+from odeplan.support import checks
+from odeplan.support.checks import Array
 
 _LOG_PRECISIONS = np.arange(-6.0, 3.0)  # Student's t is taken as a mixture of normals of these relative precisions
 

@@ -3,10 +3,10 @@
 import casadi as ca
 import numpy as np
 
-from odeplan.checks import Array
-from odeplan.dynamics.scan import WIDTH, Scan, once
 from odeplan.dynamics.step import Step
 from odeplan.dynamics.system import System
+from odeplan.kernels.scan import WIDTH, Scan, once
+from odeplan.support.checks import Array
 
 
 def forward_scan(system: System) -> Scan:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from odeplan.checks import Array
 from odeplan.errors import DataError
+from odeplan.support.checks import Array
 
 _OF_SIZE = 32 * np.finfo(float).eps  # a few dozen operations on the time itself
 _OF_SPAN = 2e-13  # a running sum of ten thousand steps, which may also pass through zero

@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from odeplan import checks
-from odeplan.checks import Array, Seed
 from odeplan.dynamics.accuracy import check_step, explain_failure
-from odeplan.dynamics.doubts import warn_of_early_doses
 from odeplan.dynamics.grid import Grid, Known, window
 from odeplan.dynamics.inputs import Doses
+from odeplan.dynamics.model_warnings import warn_of_early_doses
 from odeplan.dynamics.rollout import draw_shocks, rollout, slots_at
 from odeplan.dynamics.system import System, require_system
 from odeplan.errors import DataError, warn
+from odeplan.support import checks
+from odeplan.support.checks import Array, Seed
 
 
 def simulate(

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import casadi as ca
 
-from odeplan.dynamics.scan import Root
 from odeplan.dynamics.system import System
+from odeplan.kernels.scan import Root
 
 STAGES = {"rk4": (0.0, 1 / 2, 1.0), "radau": (0.0, 1 / 3, 1.0)}
 """Where in a step each method needs the inputs."""

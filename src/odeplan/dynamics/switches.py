@@ -16,11 +16,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from odeplan.checks import Array
 from odeplan.dynamics import rounding
 from odeplan.dynamics.symbols import is_finite
-from odeplan.dynamics.tape import Leaf, Tape
 from odeplan.errors import DataError, ModelError
+from odeplan.kernels.tape import Leaf, Tape
+from odeplan.support.checks import Array
 
 TIME: Leaf = (0, 0)
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from odeplan import checks
 from odeplan.dynamics.tracing import Traced, trace
 from odeplan.errors import ModelError, warn
+from odeplan.support import checks
 
 Equations = Callable[..., Mapping[str, Any]]
 _RESERVED = ("time", "scenario")

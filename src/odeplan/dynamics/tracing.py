@@ -14,8 +14,8 @@ import numpy as np
 
 from odeplan.dynamics.switches import TIME, Switches
 from odeplan.dynamics.symbols import UNKNOWN, SymbolAsNumberError, strict
-from odeplan.dynamics.tape import Tape, UnsupportedOperationError
 from odeplan.errors import ModelError, OdeplanError, suggest
+from odeplan.kernels.tape import Tape, UnsupportedOperationError
 
 
 class Symbols:

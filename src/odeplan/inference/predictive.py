@@ -11,20 +11,21 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from scipy.special import ndtri
 
-from odeplan import compat, layout
-from odeplan.checks import Array
+from odeplan.draws.posterior_format import TrajectoryNames
 from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Grid
 from odeplan.dynamics.rollout import draw_shocks, rollout, slots_at
 from odeplan.dynamics.simulation import as_dataset
 from odeplan.errors import DataError, ModelError
-from odeplan.inference.channels import channels_of
-from odeplan.inference.filtered import FilteredDensity, noisy_rollouts
-from odeplan.inference.op import Window
-from odeplan.inference.paths import rollouts_in
-from odeplan.inference.prior import draw_prior
-from odeplan.inference.program import Program, join
-from odeplan.inference.terms import log_cdf
+from odeplan.inference.density.log_density_graphs import log_cdf
+from odeplan.inference.density.prior_draws import draw_prior
+from odeplan.inference.filters.filtered_density import FilteredDensity, noisy_rollouts
+from odeplan.inference.filters.measurement_formulas import channels_of
+from odeplan.inference.program.interpreter import Program, join
+from odeplan.inference.rollout_op import Window
+from odeplan.inference.trajectory import rollouts_in
+from odeplan.support import compat
+from odeplan.support.checks import Array
 
 _DRAWS, _FILTERS, _MOST_POINTS = 400, 16, 600
 
@@ -88,7 +89,7 @@ def forecast(later: pm.Model, idata: compat.InferenceData, rng: np.random.Genera
     """
     draws, records, origin = _pick(idata, _DRAWS, rng), {}, -np.inf
     for name, node in rollouts_in(later.deterministics).items():
-        names, window = layout.Names(name), node.op.window
+        names, window = TrajectoryNames(name), node.op.window
         state = draws[names.state].isel({names.end_axis: 0})
         origin, lanes = max(origin, float(state[names.end_axis])), state.shape[-1]
         params = draws[names.params].values if names.params in draws else np.empty((0, lanes))

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from odeplan import checks
-from odeplan.checks import Array, Seed
+from odeplan.draws.posterior_draws import Draws
+from odeplan.draws.scenarios import Scenarios
 from odeplan.dynamics import rounding
 from odeplan.errors import DataError, ModelError, warn
-from odeplan.planning.certificate import Certificate, violation_bound
-from odeplan.planning.draws import Draws
-from odeplan.planning.judging import covers_of, failures
-from odeplan.planning.result import Plan
-from odeplan.planning.scenarios import Scenarios
+from odeplan.planning.certificates.certificate import Certificate, violation_bound
+from odeplan.planning.certificates.judging import covers_of, failures
+from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
+from odeplan.planning.plan import Plan
 from odeplan.planning.transcription import Transcription
-from odeplan.planning.trials import NONE_SEEN, Trials, fresh_trials
+from odeplan.support import checks
+from odeplan.support.checks import Array, Seed
 
 
 def certify(

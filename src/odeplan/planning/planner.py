@@ -6,26 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from odeplan import checks
-from odeplan.checks import Array, Seed
-from odeplan.dynamics import rounding, threads
+from odeplan.draws.lanes import Lanes
+from odeplan.draws.posterior_draws import Draws
+from odeplan.draws.scenarios import Scenarios, lanes_of
+from odeplan.dynamics import rounding
 from odeplan.dynamics.system import System
 from odeplan.errors import ModelError, SolverError, warn
-from odeplan.planning import risk as risks
+from odeplan.kernels import threads
+from odeplan.planning.certificates import risk_search as risks
+from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
 from odeplan.planning.certification import certificate_of, warn_of
-from odeplan.planning.draws import Draws
-from odeplan.planning.lanes import Lanes
+from odeplan.planning.plan import Origin, Plan
+from odeplan.planning.plan_assembly import assemble, infeasible, uncertifiable
 from odeplan.planning.problem import Problem
-from odeplan.planning.result import Origin, Plan
-from odeplan.planning.scenarios import Scenarios, lanes_of
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.solve import least_violating, require_sound, solve, solve_elsewhere
+from odeplan.planning.solvers.solving import least_violating, require_sound, solve, solve_elsewhere
+from odeplan.planning.solvers.tightening import keep_between_nodes, sharpened
 from odeplan.planning.stage import columns_of
-from odeplan.planning.start import controls_from
-from odeplan.planning.tightening import keep_between_nodes, sharpened
 from odeplan.planning.transcription import Transcription
-from odeplan.planning.trials import NONE_SEEN, Trials, fresh_trials
-from odeplan.planning.verdict import assemble, infeasible, uncertifiable
+from odeplan.planning.warm_start import controls_from
+from odeplan.support import checks
+from odeplan.support.checks import Array, Seed
 
 
 def plan(

@@ -9,15 +9,15 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from odeplan import checks
-from odeplan.checks import Array
 from odeplan.dynamics import rounding
-from odeplan.dynamics.doubts import warn_of_blind_gradient
 from odeplan.dynamics.grid import Known, require_room
 from odeplan.dynamics.inputs import Constant, Doses, Signal, as_limit
+from odeplan.dynamics.model_warnings import warn_of_blind_gradient
 from odeplan.dynamics.system import Equations, System, require_system
 from odeplan.dynamics.tracing import Traced, trace
 from odeplan.errors import ModelError, warn
+from odeplan.support import checks
+from odeplan.support.checks import Array
 
 Limits = tuple[Signal | None, Signal | None]
 

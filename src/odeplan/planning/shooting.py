@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from odeplan.checks import Array
+from odeplan.draws.lanes import Lanes
 from odeplan.dynamics.accuracy import explain_failure
 from odeplan.dynamics.grid import INPUTS, T
 from odeplan.dynamics.rollout import draw_shocks, rollout
-from odeplan.dynamics.scan import WIDTH
-from odeplan.planning.lanes import Lanes
-from odeplan.planning.objective import tail_weights
+from odeplan.kernels.scan import WIDTH
+from odeplan.planning.tail_mean import tail_weights
 from odeplan.planning.transcription import TOLERANCE, Transcription
+from odeplan.support.checks import Array
 
 _CHUNK_ELEMENTS = 2**19  # of recorded paths at a time, which then stay in the processor's cache
 _NUDGE = 1e-6

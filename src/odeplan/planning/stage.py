@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from odeplan.dynamics.rollout import weighted_gradient
-from odeplan.dynamics.scan import Scan, once
 from odeplan.dynamics.step import Step
+from odeplan.kernels.scan import Scan, once
 from odeplan.planning.problem import Problem
 
 BROWNIAN_EXCESS = 0.5826

@@ -11,14 +11,14 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from odeplan.checks import Array
+from odeplan.draws.lanes import Lanes
 from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import INPUTS, Grid, H, Known, require_known
 from odeplan.dynamics.inputs import Doses, Signal, Steps
 from odeplan.errors import ModelError
-from odeplan.planning.lanes import Lanes
 from odeplan.planning.problem import Problem
 from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Scans, columns_of, scans_of
+from odeplan.support.checks import Array
 
 TOLERANCE = 1e-6
 """How far, relative to its scale, a constraint may be exceeded and still count as kept."""

@@ -1,1 +1,1 @@
-"""Reading tables and device exports."""
+"""From a user's files to a `Record`: measurements and known inputs over time."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odeplan import checks
 from odeplan.errors import DataError
 from odeplan.records import units
+from odeplan.support import checks
 
 
 @dataclass(frozen=True)

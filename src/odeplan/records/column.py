@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from odeplan.checks import Array
+from odeplan.support.checks import Array
 
 BELOW, EXACT, ABOVE = -1, 0, 1
 

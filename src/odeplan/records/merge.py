@@ -11,7 +11,7 @@ from odeplan.dynamics import rounding
 from odeplan.errors import DataError
 from odeplan.records.column import Column, key, occurrences
 from odeplan.records.headers import name_and_unit
-from odeplan.records.log import Log
+from odeplan.records.source_log import Log
 from odeplan.records.units import SECONDS, Conversion, conversion
 
 

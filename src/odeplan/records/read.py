@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from odeplan import checks
 from odeplan.errors import DataError, suggest, warn
-from odeplan.records import nightscout, units, zones
+from odeplan.records import units
 from odeplan.records.clock import Clock
 from odeplan.records.column import key
-from odeplan.records.dates import parse_duration, parse_stamps
-from odeplan.records.diabetes import as_glucose
+from odeplan.records.devices import nightscout
+from odeplan.records.devices.diabetes import as_glucose
 from odeplan.records.headers import name_and_unit
-from odeplan.records.log import MINUTE, SECOND, Log
 from odeplan.records.merge import merge, rename
-from odeplan.records.options import LAYOUT_NAMES, Options, as_zone
+from odeplan.records.read_options import LAYOUT_NAMES, Options, as_zone
 from odeplan.records.record import Record
+from odeplan.records.source_log import MINUTE, SECOND, Log
 from odeplan.records.sources import Source, read_source
+from odeplan.records.tables import zones
+from odeplan.records.tables.dates import parse_duration, parse_stamps
+from odeplan.support import checks
 
 _CENTURY = 100 * 365 * 1440  # in minutes
 

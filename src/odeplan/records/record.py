@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from odeplan import checks
-from odeplan.checks import Array
 from odeplan.dynamics import rounding
 from odeplan.dynamics.inputs import Doses, Pulses, Ramps, Steps
 from odeplan.errors import DataError, suggest
 from odeplan.records.clock import Clock
 from odeplan.records.column import ABOVE, BELOW, Column, key
 from odeplan.records.units import SECONDS, Conversion, conversion
+from odeplan.support import checks
+from odeplan.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,16 @@ from typing import TypeAlias
 import pandas as pd
 
 from odeplan.errors import DataError
-from odeplan.records import aim94, carelink, dexcom, layout, libreview, limits, nightscout, text
-from odeplan.records.log import Log
-from odeplan.records.numerals import as_text
-from odeplan.records.options import Options
-from odeplan.records.plain import read_table
-from odeplan.records.table import Table
-from odeplan.records.text import HEAD, Grid, Rows
-from odeplan.records.workbook import read_workbook
+from odeplan.records import size_limits
+from odeplan.records.devices import aim94, carelink, dexcom, libreview, nightscout
+from odeplan.records.read_options import Options
+from odeplan.records.source_log import Log
+from odeplan.records.tables import table_layout, text_files
+from odeplan.records.tables.numerals import as_text
+from odeplan.records.tables.plain_tables import read_table
+from odeplan.records.tables.table import Table
+from odeplan.records.tables.text_files import HEAD, Grid, Rows
+from odeplan.records.tables.workbook import read_workbook
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -38,19 +40,20 @@ def read_source(source: Source, options: Options, log: Log) -> list[nightscout.I
 
     def recognised(rows: Rows) -> bool:
         return (
-            any(each.header_row(rows) is not None for each in _DEVICES) or layout.header_row(rows, options) is not None
+            any(each.header_row(rows) is not None for each in _DEVICES)
+            or table_layout.header_row(rows, options) is not None
         )
 
     data = _contents(source)
     if data.startswith(b"PK\x03\x04"):
         _read_grid(read_workbook(data, options.sheet, recognised, log), options, log)
         return None
-    content, guessed = text.decode(data, options.encoding, log)
+    content, guessed = text_files.decode(data, options.encoding, log)
     if nightscout.is_json(content):
         return nightscout.parse(content)
-    limits.check_rows(content.count("\n"))
+    size_limits.check_rows(content.count("\n"))
     try:
-        _read_grid(text.split(content, recognised), options, log)
+        _read_grid(text_files.split(content, recognised), options, log)
     except DataError as error:
         raise DataError(f"{error} {_UNKNOWN_ENCODING}" if guessed else str(error)) from None
     # A guess does no harm to digits and Latin letters. A garbled name, though, would lose its column.
@@ -64,13 +67,13 @@ def _contents(source: object) -> bytes:
         raise DataError(f"A record is read from a path, a DataFrame or a list of them, not {type(source).__name__}.")
     path = Path(source)
     try:
-        limits.check_bytes((path := path.expanduser()).stat().st_size)
+        size_limits.check_bytes((path := path.expanduser()).stat().st_size)
         with path.open("rb") as file:
-            data = file.read() if path.is_file() else file.read(limits.MAX_BYTES + 1)  # A pipe states no size.
+            data = file.read() if path.is_file() else file.read(size_limits.MAX_BYTES + 1)  # A pipe states no size.
     except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"{str(path)[:300]!r} cannot be opened: {reason}. Pass the path of a file.") from None
-    limits.check_bytes(len(data))
+    size_limits.check_bytes(len(data))
     for mark, what in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise DataError(f"The file is {what}. Save its table as plain CSV or .xlsx.")
@@ -80,7 +83,7 @@ def _contents(source: object) -> bytes:
 def _read_frame(frame: pd.DataFrame, options: Options, log: Log) -> None:
     headers = [as_text(name) for name in frame.columns]
     if any(device.header_row([headers]) is not None for device in _DEVICES):
-        limits.check_rows(len(frame))
+        size_limits.check_rows(len(frame))
         rows = [headers, *([as_text(cell) for cell in row] for row in frame.itertuples(index=False))]
         _read_grid(Grid(rows, list(range(len(rows)))), options, log)
     else:
@@ -95,4 +98,4 @@ def _read_grid(grid: Grid, options: Options, log: Log) -> None:
             log.note(f"Recognised the layout of {device.DEVICE}.")
             device.read(grid, options, log)
             return
-    read_table(layout.find_table(grid, options, log))
+    read_table(table_layout.find_table(grid, options, log))

@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""What a run or a closed loop found, as a summary, as figures and as a page."""

@@ -7,12 +7,12 @@ import warnings
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from odeplan.planning.result import Plan
+from odeplan.planning.plan import Plan
+from odeplan.planning.plan_plot import draw_plan, heights, is_used, shown_names
+from odeplan.records.own_units import Units
 from odeplan.records.record import Record
-from odeplan.report.axes import BAND, BLUE, INK, caption, name_unused, panels, positions
-from odeplan.report.plan_plot import draw_plan, heights, is_used, shown_names
-from odeplan.report.series import Series
-from odeplan.report.units import Units
+from odeplan.report.measured_series import Series
+from odeplan.support.panels import BAND, BLUE, INK, caption, name_unused, panels, positions
 
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 8.0, 0.7, 0.4, 0.35, 0.9, 0.45  # inches
 # A phone shrinks a figure to half its size, so there its lettering is larger.

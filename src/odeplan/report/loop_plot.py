@@ -9,14 +9,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from odeplan.checks import Array
-from odeplan.control.rehearsal import QUANTILES
-from odeplan.report.axes import BAND, BLUE, GREEN, INK, RED, caption, name_unused, panels, positions
-from odeplan.report.plan_plot import is_used, limit_line, shown_names
-from odeplan.report.units import Units
+from odeplan.commands.rehearsal import QUANTILES
+from odeplan.planning.plan_plot import is_used, limit_line, shown_names
+from odeplan.records.own_units import Units
+from odeplan.support.checks import Array
+from odeplan.support.panels import BAND, BLUE, GREEN, INK, RED, caption, name_unused, panels, positions
 
 if TYPE_CHECKING:
-    from odeplan.control.rehearsal import Rehearsal
+    from odeplan.commands.rehearsal import Rehearsal
 
 _MOST_PARAMS = 4  # that are named in the legend
 

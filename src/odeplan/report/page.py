@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
-from odeplan.report.densities import densities
+from odeplan.report.density_sketches import densities
 from odeplan.report.figures import fit_figure, plan_figure
 
 if TYPE_CHECKING:
-    from odeplan.workflow import Result
+    from odeplan.commands.pipeline import Result
 
 
 def render(result: Result, summary: dict[str, Any]) -> str:

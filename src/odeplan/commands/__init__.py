@@ -1,0 +1,1 @@
+"""The command line: one module a command, the work behind them, and the files that they write."""

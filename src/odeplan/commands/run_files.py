@@ -1,0 +1,76 @@
+"""The files of a run, written so that a plan never stands beside another run's posterior."""
+
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from odeplan.commands.pipeline import Result
+from odeplan.errors import DataError
+from odeplan.planning.plan import Plan
+from odeplan.records.own_units import Units
+from odeplan.records.record import Record
+from odeplan.report.page import render
+from odeplan.report.run_summary import summarise
+from odeplan.support.compat import InferenceData
+from odeplan.support.files import netcdf_bytes, write_together
+
+POSTERIOR, SUMMARY, REPORT, PLAN, EXAMPLE = "posterior.nc", "summary.json", "report.html", "plan.csv", "example.csv"
+
+
+def require_writable(folder: Path, records: Iterable[Path] = ()) -> None:
+    """Refuse, before any work, a folder that cannot take the results or where they would replace a record."""
+    nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise DataError(f"Cannot write to {folder}: {nearest} is not a writable folder. Choose another with --out.")
+    for target in (folder / name for name in (POSTERIOR, SUMMARY, REPORT, PLAN)):
+        if target.is_dir():
+            raise DataError(f"Cannot write {target}, which is a folder. Move it, or choose another --out.")
+        if target.exists() and any(os.path.lexists(each) and each.resolve() == target.resolve() for each in records):
+            raise DataError(f"The results would replace the record {target}. Choose another folder with --out.")
+
+
+def write(folder: Path, result: Result, doubts: list[str], example: Record | None) -> tuple[dict[str, Any], list[str]]:
+    """Write a run's files, and return its summary and their names."""
+    summary = summarise(result, doubts)
+    contents = {
+        POSTERIOR: netcdf_bytes(_as_tree(result.fit.idata)),
+        SUMMARY: (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode(),
+        REPORT: render(result, summary).encode(),
+    }
+    if example is not None:
+        contents[EXAMPLE] = csv_bytes(example_table(example))
+    if result.plan is not None and result.plan.safe:
+        contents[PLAN] = csv_bytes(plan_table(result.plan, result.control_units))
+    write_together(folder, contents, outdated=[PLAN])  # the old plan goes first, and the new one arrives last
+    return summary, list(contents)
+
+
+def plan_table(plan: Plan, units: Units) -> pd.DataFrame:
+    """One row an interval, in the record's own time, names and units."""
+    controls = {units.header(name): units.values(name, values) for name, values in plan.controls.items()}
+    return pd.DataFrame({"time": [units.stamp(each) for each in plan.times[:-1]], **controls})
+
+
+def example_table(record: Record) -> pd.DataFrame:
+    """A record as a table that reads back to the same."""
+    table = record.table.assign(time=lambda rows: record.to_clock(rows["time"].to_numpy()))
+    units = {name: record.own_unit(name) for name in record.columns} | {"time": Units(record).time_unit}
+    return table.rename(columns={name: f"{name} ({unit})" for name, unit in units.items() if unit})
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """A table as the content of a CSV file."""
+    # A spreadsheet would run a header that begins like a formula.
+    headers = [f"'{each}" if each.lstrip().startswith(("=", "+", "-", "@")) else each for each in table.columns]
+    return table.to_csv(index=False, header=headers, float_format="%.15g", lineterminator="\n").encode()
+
+
+def _as_tree(idata: InferenceData) -> xr.DataTree:
+    if isinstance(idata, xr.DataTree):
+        return idata
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=idata.attrs), **dict(idata.items())})

@@ -1,0 +1,1 @@
+"""What a posterior holds for the planner, and which of its draws are nearly independent."""

@@ -1,0 +1,80 @@
+"""Draws as the kernels take them, and the fingerprints by which a draw is known again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from odeplan.dynamics.system import System
+from odeplan.support.checks import Array
+
+_LAST_BITS = np.uint64(8)  # of a number, which a trip through text may change
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """Scenarios in a system's order, one a column, with the seed of each one's noise path."""
+
+    initial: Array
+    params: Array
+    seeds: Array
+
+    def __len__(self) -> int:
+        return len(self.seeds)
+
+    @property
+    def lost(self) -> Array:
+        """For each, whether its path has failed already."""
+        return ~np.isfinite(self.initial).all(axis=0)
+
+    def take(self, index: Any) -> Lanes:
+        """The scenarios at `index`."""
+        return Lanes(self.initial[:, index], self.params[:, index], self.seeds[index])
+
+    def fingerprints(self, system: System) -> Array:
+        """By which `is_seen` knows these draws again, also once they were stored as text or in single precision."""
+        names, rows = system.states + system.params, self._rows
+        with np.errstate(over="ignore"):
+            return np.append(_hashes(names, _rounded(rows)), _hashes(names, rows.astype(np.float32).astype(float)))
+
+    def seen(self, system: System, fingerprints: Array) -> Array:
+        """For each, whether it is one of the draws with these `fingerprints`."""
+        if self._only_noise(system):
+            return np.zeros(len(self), dtype=bool)
+        return is_seen(system.states + system.params, self._rows, fingerprints)
+
+    def families(self, system: System) -> Array:
+        """A number for each, from 0 on, that it shares with its repeats."""
+        if self._only_noise(system):
+            return np.arange(len(self))
+        return np.unique(_hashes(system.states + system.params, self._rows), return_inverse=True)[1]
+
+    def _only_noise(self, system: System) -> bool:
+        """Whether nothing is unknown but the noise to come, so that the same numbers make a new trial each time."""
+        return bool(system._noisy) and len(self) > 1 and bool((self._rows == self._rows[0]).all())
+
+    @property
+    def _rows(self) -> Array:
+        return np.vstack([self.initial, self.params]).T
+
+
+def is_seen(names: tuple[str, ...], rows: Array, fingerprints: Array) -> Array:
+    """For each of `rows`, whose columns have these `names`, whether it is a draw with one of the `fingerprints`."""
+    # Plans of format 1 hold the hashes of the exact numbers.
+    return np.isin(_hashes(names, _rounded(rows)), fingerprints) | np.isin(_hashes(names, rows), fingerprints)
+
+
+def _rounded(rows: Array) -> Array:
+    half = np.uint64(1) << (_LAST_BITS - np.uint64(1))
+    return ((rows.view(np.uint64) + half) >> _LAST_BITS << _LAST_BITS).view(float)
+
+
+def _hashes(names: tuple[str, ...], rows: Array) -> Array:
+    """A 64-bit hash of each row, whatever the order of its named columns. Stored plans depend on this formula."""
+    found = np.zeros(len(rows), dtype=np.uint64)
+    for column in np.argsort(names, kind="stable"):
+        found = (found ^ (rows[:, column] + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        found ^= found >> np.uint64(29)
+    return found

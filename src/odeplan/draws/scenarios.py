@@ -1,0 +1,101 @@
+"""The futures that a plan must serve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from odeplan.draws.lanes import Lanes
+from odeplan.draws.posterior_draws import Draws
+from odeplan.dynamics.simulation import as_lanes
+from odeplan.dynamics.system import System
+from odeplan.errors import DataError, ModelError, warn
+from odeplan.support import checks, compat
+from odeplan.support.checks import Array, Seed
+
+_NEARBY, _MOST_JUDGED = 20, 20_000  # rows
+
+
+class Scenarios:
+    """K futures: the parameters, and the state at `time`, each an array by name. A number is shared by all."""
+
+    def __init__(
+        self, *, params: Mapping[str, ArrayLike] | None = None, state: Mapping[str, ArrayLike], time: float = 0.0
+    ) -> None:
+        params = {} if params is None else params
+        if not hasattr(state, "items") or not hasattr(params, "items") or not len(state.keys()):
+            raise ModelError("Scenarios takes params and state as dicts of arrays by name, with at least one state.")
+        state, params = dict(state.items()), dict(params.items())  # a table will do, too
+        initial, theta, _ = as_lanes(state, params)
+        self.state = dict(zip(state, initial, strict=True))
+        self.params = dict(zip(params, theta, strict=True))
+        self.time = checks.number(time, "time")
+        self._seeds: Array | None = None
+        self._lineage: tuple[Draws, Array] | None = None  # the draws that they were taken from, and where
+
+    @classmethod
+    def from_inference(
+        cls, idata: compat.InferenceData, size: int, *, name: str = "ode", random_seed: Seed = None
+    ) -> Scenarios:
+        """`size` nearly independent draws across all chains, from `posterior`, or from `prior` where there is none.
+
+        It warns where the chains hold fewer than that. `random_seed` fixes the choice, and each one's future noise.
+        """
+        draws, rng = Draws.read(idata, name), checks.generator(random_seed)
+        if failed := int(draws.lost.sum()):
+            raise DataError(
+                f"In {failed} of {len(draws.flat)} draws the state at the end is not finite, and leaving them out "
+                "would hide a risk. Guard the expression that fails, or pass the InferenceData itself."
+            )
+        positions = draws.spread(size, rng)
+        if len(positions) > draws.room():
+            warn(
+                f"The chains hold about {draws.room()} independent draws, so the {size} scenarios cover less than "
+                "their number suggests, and no more than that count as trials. Draw more."
+            )
+        columns = iter(draws.flat[positions].T)
+        state = {name: next(columns) for name in draws.states}
+        scenarios = cls(state=state, params={name: next(columns) for name in draws.params}, time=draws.time)
+        scenarios._seeds, scenarios._lineage = rng.integers(2**63, size=len(positions)), (draws, positions)
+        return scenarios
+
+    def __len__(self) -> int:
+        return len(next(iter(self.state.values())))
+
+    def __repr__(self) -> str:
+        return f"Scenarios({len(self)} at time {self.time:g}, params={tuple(self.params)}, state={tuple(self.state)})"
+
+
+def lanes_of(scenarios: Scenarios, system: System, rng: np.random.Generator) -> Lanes:
+    """All of the scenarios, with their own seeds if they have any."""
+    state = checks.named(scenarios.state, system.states, "The scenarios' state")
+    initial, params, _ = as_lanes(state, checks.named(scenarios.params, system.params, "The scenarios' params"))
+    seeds = rng.integers(2**63, size=len(scenarios)) if scenarios._seeds is None else scenarios._seeds
+    return Lanes(initial, params, seeds)
+
+
+def lineage_of(scenarios: Scenarios) -> tuple[Draws, Array]:
+    """The chains in which the scenarios lie, and their positions there.
+
+    Scenarios that were given as arrays count as independent, unless their order shows that they are a raw chain.
+    """
+    if scenarios._lineage is not None and len(scenarios._lineage[1]) == len(scenarios):
+        return scenarios._lineage
+    rows = np.vstack(as_lanes(scenarios.state, scenarios.params)[:2]).T
+    names = tuple(scenarios.state), tuple(scenarios.params)
+    return Draws(*names, rows[None], scenarios.time, independent=not _is_chain(rows)), np.arange(len(rows))
+
+
+def _is_chain(rows: Array) -> bool:
+    """Whether neighbours are more alike than rows a little further apart. Sorted rows and joined samples are not."""
+    steps = np.diff(rows, axis=0)
+    rising, falling = (steps > 0).any(axis=0), (steps < 0).any(axis=0)
+    if len(rows) < 10 * _NEARBY or (rising != falling).any():
+        return False
+    ranks = pd.DataFrame(rows[:_MOST_JUDGED, rising]).rank().to_numpy()
+    near, further = (np.mean((ranks[lag:] - ranks[:-lag]) ** 2, axis=0) for lag in (1, _NEARBY))
+    return bool((near < (0.95 - 6 / math.sqrt(len(ranks))) * further).any())

@@ -1,0 +1,1 @@
+"""Integrating a system's process noise out of the density."""

@@ -1,0 +1,220 @@
+"""The Gaussian filter's likelihood: the user's PyMC distributions, handed to the library's Kalman filter."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.raise_op import CheckAndRaise
+from scipy import stats
+
+from odeplan.dynamics.kalman import Sensor, filter_scan, pack, rows_for_readings, unpack
+from odeplan.dynamics.step import Step
+from odeplan.errors import ModelError
+from odeplan.inference.filters.measurement_formulas import Channel
+from odeplan.inference.program.fast_paths import kind_of
+from odeplan.inference.program.interpreter import Program, join
+from odeplan.inference.rollout_op import Window
+from odeplan.kernels.scan import Scan, once
+from odeplan.support.checks import Array
+
+_LEAST_EXACT = -12  # the log of a tail's probability, which PyMC may take as the difference from 1
+_ARITHMETIC: dict[str, Callable[..., ca.SX]] = {
+    "Add": lambda *terms: reduce(operator.add, terms),
+    "Mul": lambda *terms: reduce(operator.mul, terms),
+    "Sub": operator.sub,
+    "TrueDiv": operator.truediv,
+    "Pow": operator.pow,
+    "Neg": operator.neg,
+    "LT": operator.lt,
+    "LE": operator.le,
+    "GT": operator.gt,
+    "GE": operator.ge,
+    "Abs": ca.fabs,
+    "Sign": ca.sign,
+    "Exp": ca.exp,
+    "Log": ca.log,
+    "Log1p": ca.log1p,
+    "Sqrt": ca.sqrt,
+    "Tanh": ca.tanh,
+    "Sin": ca.sin,
+    "Cos": ca.cos,
+    "Switch": ca.if_else,
+    "Maximum": ca.fmax,
+    "Minimum": ca.fmin,
+    "Sqr": lambda a: a * a,
+    "Sigmoid": lambda a: 1 / (1 + ca.exp(-a)),
+    "Reciprocal": lambda a: 1 / a,
+    "Expm1": ca.expm1,
+    "Softplus": lambda a: ca.if_else(a > 0, a + ca.log1p(ca.exp(-a)), ca.log1p(ca.exp(a))),
+    "Log1mexp": lambda a: ca.log(-ca.expm1(a)),
+    "Clip": lambda a, low, high: ca.if_else(a < low, low, ca.if_else(a > high, high, a)),
+    "Identity": lambda a: a,
+    "Cast": lambda a: a,
+    "Second": lambda a, b: b,
+}
+
+
+class NotGaussianError(ModelError):
+    """The Gaussian filter cannot express this likelihood."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"The Gaussian filter cannot take {what}. It takes Normal, StudentT and LogNormal measurements, "
+            'censored or not. Pass filter="particle".'
+        )
+
+
+@dataclass(frozen=True)
+class Family:
+    """An observed variable as `value = mean + sd * error`, where a LogNormal's value is the observation's log.
+
+    That leaves a constant out of a LogNormal's log density, which no sampler needs.
+
+    Attributes:
+        parts: The observation, its value, mean, sd, degrees of freedom, and on which side it is censored.
+    """
+
+    parts: list[Variable]
+    logarithmic: bool
+    heavy: bool
+
+    @classmethod
+    def of(cls, model: pm.Model, rv: Variable) -> "Family":
+        """Read the distribution of `rv`."""
+        observed, node, side = model.rvs_to_values[rv], rv.owner, pt.constant(0.0)
+        if type(node.op).__name__ == "CensoredRV":
+            inner, lower, upper = node.inputs[:3]
+            node, side = inner.owner, pt.cast(observed >= upper, "float64") - pt.cast(observed <= lower, "float64")
+        kind = type(node.op).__name__
+        if kind not in ("NormalRV", "StudentTRV", "LogNormalRV"):
+            raise NotGaussianError(f"the distribution of {rv.name!r}")
+        *degrees, mean, sd = node.op.dist_params(node)
+        value = pt.log(observed) if kind == "LogNormalRV" else observed
+        return cls(
+            [observed, value, mean, sd, *(degrees or [pt.constant(0.0)]), side], kind == "LogNormalRV", bool(degrees)
+        )
+
+    @property
+    def positive(self) -> list[Variable]:
+        """The parts that have to be positive."""
+        return self.parts[3 : 5 if self.heavy else 4]
+
+    def log_density(self, channel: Channel, quantities: Any, coefficients: Sequence[Array]) -> Array:
+        """The log density of a channel's measurements at known states, from the parts that the filter is given.
+
+        It is NaN where the sd is not positive, and masked far out in a censored tail, where PyMC is not exact.
+        """
+        given = np.array([*quantities, *coefficients], dtype=float)
+        symbols, split = ca.SX.sym("given", len(given)), len(quantities)
+        parts = channel.formula(_arithmetic)(symbols[:split], symbols[split:])
+        found = ca.Function("parts", [symbols], [ca.vertcat(*parts)])(given.reshape(len(given), -1))
+        _, value, mean, sd, degrees, side = np.array(found).reshape(-1, *given.shape[1:])
+        error, shape = (stats.t, [degrees]) if self.heavy else (stats.norm, [])
+        z = (value - mean) / np.where(sd > 0, sd, np.nan)
+        logp = error.logpdf(z, *shape) - np.log(sd) - (value if self.logarithmic else 0)
+        if side.any():
+            logp = np.where(side == 0, logp, error.logcdf(-side * z, *shape))
+        return np.ma.masked_where((side != 0) & (logp < _LEAST_EXACT), logp)
+
+
+def _arithmetic(node: Apply) -> Callable[..., ca.SX]:
+    if isinstance(node.op, CheckAndRaise):
+        return lambda value, *conditions: value
+    kind, result = kind_of(node), node.outputs[0].dtype
+    rounds = kind == "Cast" and np.dtype(result).kind != "f" and node.inputs[0].dtype != "bool"
+    if kind not in _ARITHMETIC or rounds or (kind == "Add" and result == "bool"):
+        raise NotGaussianError(f"the function {node.op.scalar_op} of the path; make it an output of the System")
+    return _ARITHMETIC[kind]
+
+
+def _name(node: Apply) -> str:
+    return f"{kind_of(node)} {node.inputs[0].dtype} {node.outputs[0].dtype}"
+
+
+class GaussianFilter:
+    """Filters one trajectory for many parameter values at once. A channel's results are its `Family.parts`."""
+
+    def __init__(self, window: Window, channels: Mapping[Channel, Family], program: Program) -> None:
+        self.window, self.channels = window, channels
+        rows, self.placed, _ = rows_for_readings(window.grid, [window.nodes[channel.slots] for channel in channels])
+        # A coefficient is data and goes into the rows, or has one value a lane, or else one a lane and measurement.
+        self.constants: list[int] = []
+        self.sequences: list[tuple[int, Array, Array]] = []
+        columns = [np.bincount(at, minlength=len(rows)).astype(float) for at in self.placed]
+        homes: list[list[tuple[str, int]]] = []
+        censored = []
+        for channel, at in zip(channels, self.placed, strict=True):
+            homes.append([])
+            for register, index in channel.coefficients:
+                if register not in program.producers:
+                    homes[-1].append(("row", len(columns)))
+                    columns.append(np.ones(len(rows)))
+                    columns[-1][at] = program.examples[register].ravel()[index]
+                elif program.examples[register].size == 1:
+                    homes[-1].append(("constant", len(self.constants)))
+                    self.constants.append(register)
+                else:
+                    homes[-1].append(("sequence", len(self.sequences)))
+                    self.sequences.append((register, index, at))
+            kind, which = channel.code[channel.results[-1]]
+            home = homes[-1][which] if kind == "coefficient" else ("", 0)
+            censored.append(home[0] != "row" or bool(columns[home[1]][at].any()))
+        self.first_column, self.rows = rows.shape[1], np.column_stack([rows, *columns])
+        shapes = [
+            (
+                [(each if isinstance(each, str) else _name(each), operands) for each, operands in channel.code],
+                channel.results,
+                family.heavy,
+            )
+            for channel, family in channels.items()
+        ]
+        key = "gaussian", window.grid.system._key, repr((shapes, homes, censored))
+        self.scan = once(key, lambda: self._build(homes, censored, len(columns)))
+
+    def _build(self, homes: Sequence[Sequence[tuple[str, int]]], censored: Sequence[bool], columns: int) -> Scan:
+        step = Step(self.window.grid.system)
+        sizes = {"row": columns, "constant": len(self.constants), "sequence": len(self.sequences)}
+        symbols = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
+        sensors = []
+        for index, (channel, family) in enumerate(self.channels.items()):
+            coefficients = [symbols[name][at] for name, at in homes[index]]
+            _, value, mean, sd, degrees, side = channel.formula(_arithmetic)(step.quantities, coefficients)
+            degrees, side = degrees if family.heavy else None, side if censored[index] else None
+            sensors.append(Sensor(symbols["row"][index], value, mean, sd, degrees, side))
+        return filter_scan(step, sensors, **symbols)
+
+    def __call__(
+        self, initial: Array, params: Array, registers: Mapping[int, Array], fraction: float
+    ) -> tuple[Array, Array]:
+        """Each lane's log likelihood, and the filter's last carry, for `draw_states`."""
+        lanes, rows = initial.shape[1], self.rows
+        if fraction < 1:
+            rows = rows.copy()
+            for index, at in enumerate(self.placed):
+                rows[np.sort(at)[math.ceil(fraction * len(at)) :], self.first_column + index] = 0
+        sequence = np.ones((len(rows), len(self.sequences), lanes))
+        for column, (register, elements, at) in enumerate(self.sequences):
+            sequence[at, column] = join([registers[register]], lanes)[elements]
+        constant = join([params, *(registers[register] for register in self.constants)])
+        carry = self.scan(pack(initial), constant, rows, None, [sequence])[0]
+        return carry[-1], carry
+
+
+def draw_states(carries: Array, size: int, rng: np.random.Generator) -> Array:
+    """A draw of the state from each of the filter's `carries`, which are rows."""
+    mean, covariance, _ = unpack(carries, size)
+    sound = np.isfinite(carries[:, :-1]).all(axis=1)
+    mean, covariance = np.where(sound[:, None], mean, np.nan), np.where(sound[:, None, None], covariance, 0)
+    sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
+    unit = np.where(sd > 0, sd, 1)
+    variances, directions = np.linalg.eigh(np.clip(covariance / unit[:, :, None] / unit[:, None, :], -1, 1))
+    normal: Any = np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(mean.shape)
+    return mean + sd * np.einsum("nij,nj->ni", directions, normal)

@@ -1,0 +1,86 @@
+"""The ops in PyTensor's Numba back end, which calls the same machine code as everything else."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+from odeplan._version import __version__
+from odeplan.dynamics.rollout import adjoint_scan, forward_scan
+from odeplan.inference.rollout_op import Rollout, RolloutGradient, Window
+from odeplan.kernels import compiler
+from odeplan.kernels.scan import Scan
+from odeplan.support.checks import Array
+
+_FLOATS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
+_SIGNATURE = types.void(_FLOATS, _FLOATS, _FLOATS, _INTEGERS, _FLOATS, _FLOATS, _FLOATS, _FLOATS, _INTEGERS)
+_REVISION = "2"  # of the functions below, whose compiled forms PyTensor keeps on disk
+_LARGEST_CACHED_ARRAY = 10**6  # bytes; Numba refers to a larger one by its address, which no later process shares
+
+
+def _one_lane(scan: Scan, rows: Array, *, backward: bool = False) -> tuple[Callable[..., Array], str]:
+    """`Scan.__call__` for a single lane, linked by the kernel's name. It updates `carry` in place."""
+    symbol = compiler.kernel(scan.tape, 1).symbol
+    kernel, recorded = types.ExternalFunction(symbol, _SIGNATURE), scan.recorded
+    walk = (len(rows) - 1, -1) if backward else (0, 1)
+    sizes = np.array([0, 1, 1, len(rows), *walk, 1, 1, 1])
+
+    @numba.njit
+    def run(carry: Array, constant: Array, slots: Array, a: Array, b: Array, c: Array) -> Array:
+        record = np.empty((slots.max() + 1, recorded))
+        kernel(
+            carry.ctypes,
+            constant.ctypes,
+            rows.ctypes,
+            slots.ctypes,
+            record.ctypes,
+            a.ctypes,
+            b.ctypes,
+            c.ctypes,
+            sizes.ctypes,
+        )
+        return record
+
+    return run, symbol
+
+
+def _cache_key(window: Window, *symbols: str) -> str | None:
+    parts = __version__, _REVISION, window.key, *symbols
+    return "_".join(parts) if window.grid.rows.nbytes < _LARGEST_CACHED_ARRAY else None
+
+
+@register_funcify_and_cache_key(Rollout)
+def _rollout(op: Rollout, node: Any = None, **kwargs: Any) -> tuple[Callable[..., Array], str | None]:
+    slots = op.window.slots
+    forward, symbol = _one_lane(forward_scan(op.window.grid.system), op.window.grid.rows)
+
+    @numba.njit
+    def rollout(initial: Array, params: Array, shocks: Array) -> Array:
+        noise = shocks.copy()
+        return forward(initial.copy(), params.copy(), slots, noise, noise, noise)
+
+    return rollout, _cache_key(op.window, symbol)
+
+
+@register_funcify_and_cache_key(RolloutGradient)
+def _gradient(op: RolloutGradient, node: Any = None, **kwargs: Any) -> tuple[Callable[..., Any], str | None]:
+    grid, nodes = op.window.grid, op.window.nodes
+    every = np.arange(len(grid.rows))
+    forward, first = _one_lane(forward_scan(grid.system), grid.rows)
+    backward, second = _one_lane(adjoint_scan(grid.system), grid.rows, backward=True)
+
+    @numba.njit
+    def rollout_gradient(initial: Array, params: Array, shocks: Array, weights: Array) -> tuple[Array, Array, Array]:
+        noise, theta = shocks.copy(), params.copy()
+        path = forward(initial.copy(), theta, every, noise, noise, noise)
+        seeds = np.zeros(path.shape)
+        for slot, quantity in np.ndindex(weights.shape):
+            seeds[nodes[slot], quantity] = weights[slot, quantity]
+        total = np.zeros(len(initial) + len(params))
+        by_shocks = backward(total, theta, every, noise, path, seeds)
+        return total[: len(initial)].copy(), total[len(initial) :].copy(), by_shocks
+
+    return rollout_gradient, _cache_key(op.window, first, second)

@@ -1,0 +1,1 @@
+"""Tuned Metropolis-Hastings on a density, its diagnostics, and sequential updates."""

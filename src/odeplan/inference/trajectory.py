@@ -1,0 +1,111 @@
+"""`trajectory`: an ODE inside a PyMC model."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
+
+from odeplan.draws.posterior_format import TrajectoryNames
+from odeplan.dynamics.grid import Grid, Known, window
+from odeplan.dynamics.inputs import Doses
+from odeplan.dynamics.model_warnings import warn_of_early_doses
+from odeplan.dynamics.rollout import slots_at
+from odeplan.dynamics.system import System, require_system
+from odeplan.errors import ModelError, suggest
+from odeplan.inference.rollout_op import Rollout, Window
+from odeplan.support import checks
+
+
+class _UnknownQuantityError(ModelError, KeyError):
+    __str__ = Exception.__str__
+
+
+class _Path(dict[str, Variable]):
+    def __missing__(self, name: str) -> Variable:
+        raise _UnknownQuantityError(f"The trajectory has no state or output {name!r}. {suggest(name, self)}")
+
+
+def trajectory(
+    system: System,
+    *,
+    params: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any],
+    inputs: Mapping[str, Any] | None = None,
+    doses: Mapping[str, Doses] | None = None,
+    start: float,
+    end: float | None = None,
+    times: ArrayLike,
+    name: str = "ode",
+) -> Mapping[str, Variable]:
+    """Inside a `pm.Model`, map each state and output to a tensor of its values at `times`.
+
+    Values in `params` and `initial` are numbers or scalar PyTensor expressions. `end` ("now") defaults to the last
+    time. The model gains the deterministics `{name}_params` and `{name}_state` (the state at `end`, which is its
+    coordinate), so that any sampler's result is enough for the planner. A system with noise also adds the standard
+    normal variable `{name}_shocks`, which `sample` integrates out.
+    """
+    require_system(system)
+    model = current_model(None, "od.trajectory")
+    names = TrajectoryNames(name)
+    if model.name_for(names.state) in model.named_vars:
+        raise ModelError(f"The model already has a trajectory named {name!r}. Give this one its own, with name=.")
+    start, end, at = window(start, end, times)
+    grid = Grid.covering(system, Known.parse(system, inputs, doses), start, end, at)
+    initial, params = checks.named(initial, system.states, "initial"), checks.named(params, system.params, "params")
+    first, theta = _stack(initial, "initial"), _stack(params, "params")
+    warn_of_early_doses(grid, _unknown(initial, model))
+
+    shape = len(grid.nodes), len(system._noisy)
+    shocks = pm.Normal(names.shocks, shape=shape) if system._noisy else pt.constant(np.zeros(shape))
+    slots, order = slots_at(grid.index(np.append(at, end)), len(grid.nodes))
+    path = Rollout(Window(model.name_for(name), grid, slots, _unknown(params, model)))(first, theta, shocks)
+
+    axes = TrajectoryNames(model.name_for(name))
+    model.add_coords({axes.end_axis: [end], axes.state_axis: system.states})
+    pm.Deterministic(names.state, path[-1:, : len(system.states)], dims=(axes.end_axis, axes.state_axis))
+    if system.params:
+        model.add_coord(axes.params_axis, system.params)
+        pm.Deterministic(names.params, theta, dims=axes.params_axis)
+    return _Path({quantity: path[:, k][order[:-1]] for k, quantity in enumerate(system._quantities)})
+
+
+def current_model(model: pm.Model | None, caller: str) -> pm.Model:
+    """`model`, or that of the enclosing `with` block."""
+    try:
+        return pm.modelcontext(model)
+    except TypeError:
+        raise ModelError(f"{caller} found no model. Call it inside `with pm.Model():`.") from None
+
+
+def rollouts_in(graphs: Iterable[Variable]) -> dict[str, Apply]:
+    """The trajectories that `graphs` depend on, by name."""
+    nodes = (each.owner for each in ancestors(list(graphs)) if each.owner and isinstance(each.owner.op, Rollout))
+    return dict(sorted({node.op.window.name: node for node in nodes}.items()))
+
+
+def _unknown(values: Mapping[str, Any], model: pm.Model) -> tuple[str, ...]:
+    """The names whose values depend on a free variable."""
+    free = set(model.root.free_RVs)
+    return tuple(
+        name for name, each in values.items() if isinstance(each, Variable) and not free.isdisjoint(ancestors([each]))
+    )
+
+
+def _stack(values: Mapping[str, Any], what: str) -> Variable:
+    scalars = []
+    for name, value in values.items():
+        label = f"{what}[{name!r}]"
+        if not isinstance(value, Variable):
+            value = pt.constant(np.float64(checks.number(value, label)))
+        elif any(size != 1 for size in value.type.shape):
+            raise ModelError(
+                f"{label} has shape {value.type.shape}, but must be a scalar. "
+                "Index it, and give each subject or run a trajectory with its own name."
+            )
+        scalars.append(pt.cast(value.squeeze() if value.ndim else value, "float64"))
+    return pt.stack(scalars) if scalars else pt.constant(np.empty(0))

@@ -1,0 +1,1 @@
+"""From a symbolic loop to cached machine code that runs many lanes at once. Knows no ODE."""

@@ -1,0 +1,176 @@
+"""The one compiled primitive: a loop over rows that carries a state, run for many lanes at once.
+
+A rollout, its adjoint and the Kalman filter are each a scan of a different symbolic step. Lanes (scenarios,
+proposals, particles) are the last axis of every array.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from odeplan.kernels import codegen, compiler, threads
+from odeplan.kernels.tape import Tape
+from odeplan.support.checks import Array
+
+WIDTH = 16
+"""Lanes a vector. Two or four registers a value hide the latency of a step's chain of dependent operations."""
+
+_WORTH_A_THREAD = 4e6  # instructions times rows times lanes: about 0.2 ms
+_PAGE = 512  # floats
+_SIZES = ctypes.c_int64 * (6 + len(codegen.SEQUENCES))
+
+
+@dataclass(frozen=True)
+class Root:
+    """An unknown of each step, found by iterating `value <- improved` from `guess` until `settled`."""
+
+    value: ca.SX
+    guess: ca.SX
+    improved: ca.SX
+    settled: ca.SX
+
+    def substitute(self, symbol: ca.SX, expression: ca.SX) -> Root:
+        """The same iteration, with `expression` in place of `symbol`."""
+        return Root(self.value, *ca.substitute([self.guess, self.improved, self.settled], [symbol], [expression]))
+
+
+class Scan:
+    """For each row in turn: write down `record`, then replace `carry` by `update`.
+
+    Both are expressions of the symbols `carry`, `constant` (one a lane), `row` (shared by the lanes), up to three
+    `sequences` (one a row and lane) and the value of `root`.
+    """
+
+    def __init__(
+        self,
+        *,
+        carry: ca.SX,
+        constant: ca.SX,
+        row: ca.SX,
+        sequences: Sequence[ca.SX] = (),
+        root: Root | None = None,
+        update: ca.SX,
+        record: ca.SX,
+    ) -> None:
+        none = ca.SX(0, 1)
+        root = root or Root(none, none, none, none)
+        unused = [none] * (len(codegen.SEQUENCES) - len(sequences))
+        self.tape = Tape.record(
+            [carry, constant, row, root.value, *sequences, *unused],
+            [update, record, root.guess, root.improved, root.settled],
+        )
+        self.recorded = record.numel()
+        # A long step has parallelism enough of its own, and wide vectors would only spill from the registers.
+        self.width = WIDTH if len(self.tape.code) < 1000 else WIDTH // 2
+
+    def __call__(
+        self,
+        carry: Array,
+        constant: Array,
+        rows: Array,
+        slots: Array | None = None,
+        sequences: Sequence[Array] = (),
+        *,
+        backward: bool = False,
+    ) -> tuple[Array, Array]:
+        """Run the scan.
+
+        Args:
+            carry, constant: Shape (size, lanes).
+            rows: Shape (rows, size).
+            slots: For each row, where its record goes, or -1. A later record replaces an earlier one.
+            sequences: Each of shape (rows, size, lanes). One with fewer lanes, a multiple of `WIDTH`, repeats.
+            backward: Take the rows from last to first.
+
+        Returns:
+            The last carry, and the records in shape (slots, size, lanes).
+        """
+        final, record, run = self.bind(carry, constant, rows, slots, sequences)
+        run(*((len(rows) - 1, len(rows), -1) if backward else (0, len(rows), 1)))
+        return final, record
+
+    def bind(
+        self, carry: Array, constant: Array, rows: Array, slots: Array | None, sequences: Sequence[Array]
+    ) -> tuple[Array, Array, Callable[[int, int, int], None]]:
+        """A copy of the carry, room for the records, and `run(first row, rows, direction)`, which updates both.
+
+        The caller may change the carry between runs, as a particle filter does when it resamples.
+        """
+        lanes = carry.shape[1]
+        width = 1 if lanes == 1 else self.width
+        padded = -(-lanes // width) * width
+        slots = np.full(len(rows), -1) if slots is None else np.ascontiguousarray(slots, dtype=np.int64)
+        rows = np.ascontiguousarray(rows, dtype=float)
+        self._check(carry, constant, rows, slots, sequences)
+        final, constant = _pad(carry, padded).copy(), _pad(constant, padded)
+        sequences = [_pad(each, padded if each.shape[2] == lanes else each.shape[2]) for each in sequences]
+        sequences += [np.empty((0, 0, 1))] * (len(codegen.SEQUENCES) - len(sequences))
+        record = _allocate((slots.max() + 1, self.recorded, padded))
+
+        # Both widths are loaded at once, so that no later call, such as a controller's step, waits for the compiler.
+        function = {each: compiler.kernel(self.tape, each) for each in (1, self.width)}[width].function
+        # Each pointer keeps its array alive for as long as `run` exists.
+        pointers = [each.ctypes.data_as(ctypes.c_void_p) for each in (final, constant, rows, slots, record, *sequences)]
+        periods, blocks = [each.shape[2] for each in sequences], padded // width
+
+        def run(first: int, steps: int, direction: int) -> None:
+            if not (steps > 0 and 0 <= first < len(rows) and 0 <= first + direction * (steps - 1) < len(rows)):
+                raise ValueError(f"{steps} rows from row {first} are not among the scan's {len(rows)}.")
+            parts = min(blocks, int(len(self.tape.code) * steps * padded / _WORTH_A_THREAD))
+            parts = min(parts, threads.available()) if parts > 1 else 1
+            spans = pairwise(width * (blocks * k // parts) for k in range(parts + 1))
+            jobs = [_SIZES(*span, padded, steps, first, direction, *periods) for span in spans]
+            threads.run_all(partial(function, *pointers), jobs)
+
+        return final[:, :lanes], record[..., :lanes], run
+
+    def _check(self, carry: Array, constant: Array, rows: Array, slots: Array, sequences: Sequence[Array]) -> None:
+        """The kernel trusts its pointers, so a wrong shape must stop here."""
+        sizes, lanes, steps = self.tape.sizes, carry.shape[1], len(slots)
+        found = [carry.shape, constant.shape, rows.shape, *(each.shape[:2] for each in sequences)]
+        expected = [(sizes[codegen.CARRY], lanes), (sizes[codegen.CONSTANT], lanes), (steps, sizes[codegen.ROW])]
+        expected += [
+            (steps, sizes[k]) for index, k in enumerate(codegen.SEQUENCES) if index < len(sequences) or sizes[k]
+        ]
+        uneven = any(each.shape[2] != lanes and (each.shape[2] % WIDTH or not each.shape[2]) for each in sequences)
+        if found != expected or uneven or not lanes or not steps:
+            raise ValueError(f"The scan takes arrays of shapes {expected}, not {found}.")
+
+
+def _allocate(shape: tuple[int, ...]) -> Array:
+    """An empty array. Threads share each page of a record, and would wait for one another as the system clears it.
+
+    So a large one is first touched by all threads, each in a stretch of its own.
+    """
+    array = np.empty(shape)
+    if array.nbytes > 2**22 and threads.available() > 1:
+        threads.run_all(lambda part: part.fill(0), np.array_split(array.reshape(-1)[::_PAGE], threads.available()))
+    return array
+
+
+def _pad(array: Array, lanes: int) -> Array:
+    """`array` as contiguous floats, its last lane repeated up to `lanes`."""
+    if array.shape[-1] == lanes:
+        return np.ascontiguousarray(array, dtype=float)
+    padded = np.empty((*array.shape[:-1], lanes))
+    padded[..., : array.shape[-1]], padded[..., array.shape[-1] :] = array, array[..., -1:]
+    return padded
+
+
+Built = TypeVar("Built")
+_built: dict[Hashable, Any] = {}
+
+
+def once(key: Hashable, build: Callable[[], Built]) -> Built:
+    """`build()`, remembered under `key`: new data for the same equations need no new symbolic work."""
+    if key not in _built:
+        _built[key] = build()
+    return _built[key]

@@ -1,0 +1,149 @@
+"""Planning to a stated risk: design on some draws, and certify on the others.
+
+The design never sees the trials. At most three plans are tried on them, each safer than the last, and each with its
+own share of the chance of erring. The shares are fixed beforehand and add up to 1, so the confidence holds over the
+whole search.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import betaincinv
+
+from odeplan.draws.lanes import Lanes
+from odeplan.draws.posterior_draws import Draws
+from odeplan.draws.scenarios import Scenarios, lineage_of
+from odeplan.dynamics.system import System
+from odeplan.errors import DataError
+from odeplan.planning.certificates.certificate import Certificate, trials_needed
+from odeplan.planning.certificates.scenario_removal import Design, design_for
+from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
+from odeplan.planning.certification import certificate_of
+from odeplan.planning.shooting import Shooting
+from odeplan.planning.transcription import Transcription
+from odeplan.support.checks import Array
+
+_DESIGN_SHARE = 0.35  # of the draws; the rest are trials
+_MOST_DESIGN_DRAWS = 100  # over the risk: more would hardly change the plan
+_SHARES = ((0.8, 0.15, 0.05), (0.8, 0.2), (1.0,))  # of the chance of erring, for three attempts, two, or one
+_CAUTIONS = (1, 3, 6)  # by how many standard errors each attempt aims below what would pass
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A design and, if it is safe, its certificate, which used `share` of the chance of erring."""
+
+    design: Design
+    certificate: Certificate | None = None
+    share: float = 1.0
+
+
+def draws_needed(risk: float, confidence: float, stride: int = 1) -> int:
+    """Enough draws for a search with all its attempts, if every `stride`-th is independent."""
+    trials = trials_needed(risk, 1 - _SHARES[0][-1] * (1 - confidence))
+    return math.ceil(1.02 * (trials + 16) * stride / (1 - _DESIGN_SHARE))
+
+
+def error_shares(trials: int, risk: float, confidence: float) -> tuple[float, ...]:
+    """The shares of the most attempts that could each succeed with so many trials; none if not even one could."""
+    return next((each for each in _SHARES if trials >= trials_needed(risk, 1 - each[-1] * (1 - confidence))), ())
+
+
+def split(
+    source: Scenarios | Draws, system: System, risk: float, confidence: float, seen: Array, rng: np.random.Generator
+) -> tuple[Lanes, Trials]:
+    """The scenarios to design with, in random order, and the trials, among which are none that were `seen` before."""
+    most = math.ceil(_MOST_DESIGN_DRAWS / risk)
+    if isinstance(source, Scenarios):
+        draws, total, apart = lineage_of(source)[0], len(source), fresh_trials(source, system, NONE_SEEN, rng)
+        order = np.argsort(rng.permutation(len(apart.lanes))[apart.families], kind="stable")  # repeats stay together
+        design = apart.lanes.take(rng.permutation(order[: min(math.ceil(_DESIGN_SHARE * len(order)), most)]))
+    else:  # each chain's beginning goes to the design
+        draws, total, (chains, length) = source, len(source.flat), source.values.shape[:2]
+        cut = min(math.ceil(_DESIGN_SHARE * length), math.ceil(most * draws.stride / chains))
+        positions = (np.arange(0, cut, draws.stride) + length * np.arange(chains)[:, None]).ravel()
+        design = draws.lanes(system, rng.permutation(positions), rng)
+    trials = fresh_trials(source, system, np.append(seen, design.fingerprints(system)), rng)
+    design = design.take(~design.lost)
+    if not len(design) or not error_shares(trials.count, risk, confidence):
+        raise _too_few(risk, confidence, total, draws, trials)
+    return design, trials
+
+
+def designs(
+    pool: Shooting,
+    trials: Trials,
+    risk: float,
+    confidence: float,
+    method: str,
+    start: Array | None,
+    *,
+    near: bool = False,
+) -> Iterator[Attempt]:
+    """The attempts before their trials, each safer than the last, and each solved only when it is asked for.
+
+    `near` says that `start` was designed for nearly the same problem and draws.
+    """
+    pool = pool.on(replace(pool.layout, cushioned=True))
+    for share, caution in zip(error_shares(trials.count, risk, confidence), _CAUTIONS, strict=False):
+        allowed = _allowed(trials.count, risk, 1 - share * (1 - confidence))
+        # What lost draws use up is not left for the design. Where they use up all, it aims as if there were none.
+        allowed -= 0 if hopeless(trials, risk, confidence) else trials.lost
+        design = design_for(pool, _aim(len(pool.lanes), trials.count, allowed, caution), risk, method, start, near=near)
+        start = design.solution.controls
+        yield Attempt(design, share=share)
+
+
+def search(
+    attempts: Iterable[Attempt], layout: Transcription, trials: Trials, risk: float, confidence: float
+) -> Attempt:
+    """The first attempt whose certified bound is at most `risk`; else the last safe one, else an unsafe one."""
+    tried: list[Attempt] = []
+    for attempt in attempts:
+        design = attempt.design
+        if design.failing.size:
+            return tried[-1] if tried else Attempt(design)
+        certificate = certificate_of(layout, design.solution.controls, trials, confidence, attempt.share)
+        if hopeless(trials, risk, confidence):
+            doubt = f"the ODE has no finite solution in too many draws for a risk of {risk:g}"
+            return replace(attempt, certificate=replace(certificate, doubts=(*certificate.doubts, doubt)))
+        tried.append(replace(attempt, certificate=certificate))
+        if certificate.bound <= risk:
+            break
+    return tried[-1]
+
+
+def hopeless(trials: Trials, risk: float, confidence: float) -> bool:
+    """Whether so many of the trials have failed before the plan begins that none could be certified at `risk`."""
+    share = error_shares(trials.count, risk, confidence)[0]
+    return trials.lost > 0 and trials.lost > _allowed(trials.count, risk, 1 - share * (1 - confidence))
+
+
+def _allowed(trials: int, risk: float, confidence: float) -> int:
+    """The most violations that would pass."""
+    counts = np.arange(min(math.ceil(risk * trials), trials))
+    return int((betaincinv(counts + 1, trials - counts, confidence) <= risk).sum()) - 1
+
+
+def _aim(designs: int, trials: int, allowed: int, caution: float) -> float:
+    """The risk to design for: the highest rate of violations that would pass, less `caution` standard errors."""
+    limit, noise = (max(allowed, 0) + 0.5) / trials, caution * math.sqrt(1 / trials + 1 / designs)
+    return (math.sqrt(limit + noise**2 / 4) - noise / 2) ** 2  # solves aim + noise * sqrt(aim) = limit
+
+
+def _too_few(risk: float, confidence: float, total: int, draws: Draws, trials: Trials) -> DataError:
+    repeats = len(trials.lanes) / max(trials.count, 1)
+    if repeats > 1.5 and draws.independent:
+        return DataError(
+            f"risk={risk:g} at {100 * confidence:g}% confidence needs about {draws_needed(risk, confidence)} different "
+            f"draws, but most of these {total} repeat one another, and a repeat is no trial. Draw them independently."
+        )
+    # Longer chains will measure their stride anew. One more than now allows for that.
+    needed = math.ceil(max(repeats, 1) * draws_needed(risk, confidence, draws.stride + (not draws.independent)))
+    thinned = f", of which every {draws.stride} count as one independent draw" if draws.stride > 1 else ""
+    return DataError(
+        f"risk={risk:g} at {100 * confidence:g}% confidence needs about {needed} draws, but there are "
+        f"{total}{thinned}. Draw that many in all; {5 * needed} give a cheaper plan."
+    )

@@ -1,0 +1,128 @@
+"""Plans on disk: netCDF for the arrays, with the rest as JSON in one attribute. Nothing in it is executed."""
+
+import json
+import os
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from odeplan._version import __version__
+from odeplan.dynamics.inputs import Constant, Doses, Pulses, Ramps, Steps
+from odeplan.dynamics.simulation import as_dataset
+from odeplan.dynamics.system import System
+from odeplan.dynamics.tracing import Traced
+from odeplan.planning.certificates.certificate import Certificate
+from odeplan.planning.certificates.judging import covers_of
+from odeplan.planning.plan import Origin, Plan, Violation
+from odeplan.planning.problem import Problem
+from odeplan.planning.transcription import Transcription
+from odeplan.support.files import FORMAT_ATTRIBUTE, netcdf_bytes, reading, require_format, writing
+
+PLAN_FORMAT = 2
+
+_SIGNALS: dict[type, tuple[str, ...]] = {
+    Constant: ("value",),
+    Doses: ("times", "amounts"),
+    Pulses: ("times", "sizes", "rate"),
+    Ramps: ("times", "values"),
+    Steps: ("times", "values"),
+}
+_KIND = "__kind__"
+
+
+def save_plan(plan: Plan, path: str | os.PathLike[str]) -> None:
+    """Write `plan` atomically."""
+    content = netcdf_bytes(plan_to_dataset(plan))
+    with writing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def load_plan(path: str | os.PathLike[str]) -> Plan:
+    """Read what `save_plan` wrote."""
+    with reading(path, "a plan", "Plan.save"):
+        return plan_from_dataset(xr.load_dataset(path, engine="h5netcdf", phony_dims="sort"), os.fspath(path))
+
+
+def plan_to_dataset(plan: Plan) -> xr.Dataset:
+    """The stored form of a plan."""
+    system, origin = plan.problem.system, plan._origin
+    details = {
+        "system": system._to_json(),
+        "problem": plan.problem._arguments(),
+        "cost": plan.cost,
+        "certificate": plan.certificate and asdict(plan.certificate),
+        "safe": plan.safe,
+        "violations": {name: asdict(each) for name, each in plan.violations.items()},
+        "method": plan.method,
+        "note": plan.note,
+        "origin": {"seed": origin.seed, "share": origin.share},
+    }
+    variables = {
+        "times": ("node", plan.times),
+        "controls": (("interval", "control"), plan._table),
+        "paths": (
+            ("time", "quantity", "scenario"),
+            np.stack([plan.paths[name].values.T for name in system._quantities], axis=1),
+        ),
+        "seen": ("draw", origin.seen),
+    }
+    coords = {"time": plan.paths["time"].values, "control": list(plan.controls), "quantity": list(system._quantities)}
+    attrs = {
+        FORMAT_ATTRIBUTE: PLAN_FORMAT,
+        "odeplan_version": __version__,
+        "plan": json.dumps(details, default=_encode),
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def plan_from_dataset(stored: xr.Dataset, source: str) -> Plan:
+    """The inverse of `plan_to_dataset`."""
+    require_format(stored.attrs[FORMAT_ATTRIBUTE], PLAN_FORMAT, source)
+    details = json.loads(stored.attrs["plan"], object_hook=_decode)
+    problem = Problem(System._from_json(details["system"]), **details["problem"])
+    certificate, origin = details["certificate"], details["origin"]
+    return Plan(
+        times=stored["times"].values,
+        controls=dict(zip(problem._controls, stored["controls"].values.T, strict=True)),
+        cost=details["cost"],
+        paths=as_dataset(problem.system, stored["time"].values, stored["paths"].values),
+        certificate=certificate and _certificate(certificate, problem, float(stored["times"][0])),
+        safe=details["safe"],
+        violations={
+            name: Violation(**each | {"scenarios": tuple(each["scenarios"])})
+            for name, each in details["violations"].items()
+        },
+        method=details["method"],
+        problem=problem,
+        note=details["note"],
+        _origin=Origin(stored["seen"].values, origin["seed"], origin["share"]),
+    )
+
+
+def _certificate(stored: dict[str, Any], problem: Problem, start: float) -> Certificate:
+    """Format 1 has neither `doubts` nor `covers`, which follows from the problem."""
+    covers = stored["covers"] if "covers" in stored else covers_of(Transcription.of(problem, start))
+    sequences = {
+        "constraints": tuple(stored["constraints"]),
+        "covers": {name: [(first, last) for first, last in spans] for name, spans in covers.items()},
+        "doubts": tuple(stored.get("doubts", ())),
+    }
+    return Certificate(**stored | sequences)
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Traced):
+        return {_KIND: "Traced", **value.to_json()}
+    kind = next(each for each in _SIGNALS if isinstance(value, each))
+    return {_KIND: kind.__name__, **{name: getattr(value, name) for name in _SIGNALS[kind]}}
+
+
+def _decode(stored: dict[str, Any]) -> Any:
+    kind = stored.pop(_KIND, None)
+    if kind is None:
+        return stored
+    return Traced.from_json(stored) if kind == "Traced" else {each.__name__: each for each in _SIGNALS}[kind](**stored)

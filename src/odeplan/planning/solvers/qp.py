@@ -1,0 +1,79 @@
+"""The dense quadratic program of one SQP step, solved by DAQP."""
+
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from odeplan.support.checks import Array
+
+_INFINITY = 1e30
+_PROXIMAL = 1e-2
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows `low <= matrix @ step - levels[level] <= high`. A `level` of -1 means that the row has none."""
+
+    matrix: Array
+    low: Array
+    high: Array
+    level: Array
+
+
+def convexified(hessian: Array, floor: float) -> Array:
+    """The symmetric part of `hessian`, with each eigenvalue replaced by its size, or by `floor` if that is more."""
+    symmetric = (hessian + hessian.T) / 2
+    floor = max(floor, 1e-10 * np.abs(symmetric).max(initial=0))
+    try:
+        np.linalg.cholesky(symmetric - floor * np.eye(len(symmetric)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(symmetric)
+        return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+    return symmetric
+
+
+def solve_qp(
+    hessian: Array, gradient: Array, low: Array, high: Array, blocks: list[Block], prices: Array, floors: Array
+) -> tuple[Array, list[Array]] | None:
+    """Minimise `step @ hessian @ step / 2 + gradient @ step + prices @ levels` over `low <= step <= high`.
+
+    Levels are the changes of slacks and epigraph variables, each at least its `floors`. DAQP needs strict convexity,
+    so they get a small quadratic term, which vanishes as the SQP converges. Returns the step and each block's
+    multipliers, or None if DAQP finds none. That proves nothing: it also gives up when it cycles or runs long.
+    """
+    size, extra = len(gradient), len(prices)
+    unit = max(np.abs(hessian).max(initial=0), np.abs(gradient).max(initial=0)) or 1.0
+    matrix, level = np.vstack([each.matrix for each in blocks]), np.concatenate([each.level for each in blocks])
+    # Each level is measured in what a whole step can change it by, or in its present size.
+    reach = np.abs(matrix).sum(axis=1)
+    spans = np.array(
+        [max(reach[level == k].max(initial=0), np.nan_to_num(-floors[k], posinf=0)) or 1.0 for k in range(extra)]
+    )
+    rows = np.hstack([matrix, -spans * (level[:, None] == np.arange(extra))])
+    norms = np.abs(rows).max(axis=1, initial=0)
+    norms = np.where(norms > 0, norms, 1)
+    full = np.zeros((size + extra, size + extra))
+    full[:size, :size], full[size:, size:] = hessian, np.diag(_PROXIMAL * prices * spans)
+    upper = np.concatenate([high, np.full(extra, np.inf), np.concatenate([each.high for each in blocks]) / norms])
+    lower = np.concatenate([low, floors / spans, np.concatenate([each.low for each in blocks]) / norms])
+    if size + extra == 0:
+        return (np.empty(0), [np.zeros(len(each.low)) for each in blocks]) if (upper >= 0).all() else None
+    solution, _, flag, info = daqp.solve(
+        full / unit,
+        np.append(gradient, prices * spans) / unit,
+        np.ascontiguousarray(rows / norms[:, None]),
+        np.minimum(upper, _INFINITY),
+        np.maximum(lower, -_INFINITY),
+        np.zeros(len(upper), dtype=np.intc),
+        primal_tol=1e-10,
+        iter_limit=1000 + 20 * len(upper),
+    )
+    if flag < 1 or not np.isfinite(solution).all():
+        return None
+    multipliers = np.asarray(info["lam"])
+    step = np.where(
+        multipliers[:size] > 0, high, np.where(multipliers[:size] < 0, low, np.clip(solution[:size], low, high))
+    )
+    ends = np.cumsum([len(each.low) for each in blocks])[:-1]
+    return step, np.split(multipliers[size + extra :] * unit / norms, ends)

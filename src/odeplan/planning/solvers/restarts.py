@@ -1,0 +1,135 @@
+"""Other places to search from, when a local search has ended outside the constraints.
+
+Such an end may be a flat spot: a valve's dead band, a drug below its threshold, a current whose square heats. So
+controls of many sizes and shapes are simulated, and both solvers look for safety from the most telling of them. The
+work is bounded: it uses a few scenarios, a coarse grid and a fixed number of steps.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from odeplan.errors import ModelError
+from odeplan.planning.shooting import Shooting
+from odeplan.planning.solvers.ipopt import ipopt_towards_safety
+from odeplan.planning.solvers.sqp import towards_safety
+from odeplan.planning.transcription import TOLERANCE, Transcription
+from odeplan.support.checks import Array
+
+_SCOUTS, _INTERVALS = 16, 32
+_CONSTANTS, _SHAPES = 33, 96
+_PLACES = (0, 1, 4, 16)  # in the order of their violation; the best few tend to be alike
+_STEPS, _WORK = 25, 4000  # of SQP; the second counts each step once for each control value
+_ITERATIONS, _IPOPT_NODES = 60, 400
+
+
+def rank(shooting: Shooting, controls: Array) -> tuple[float, float]:
+    """The violation, which is 0 for safe controls, and then the cost."""
+    outcome = shooting.evaluate(controls)
+    if not outcome.finite:
+        return np.inf, np.inf
+    return 0.0 if shooting.is_safe(outcome) else shooting.violation(outcome), shooting.penalised(outcome)
+
+
+def broken_at_start(shooting: Shooting) -> Array:
+    """Which hard bounds on states (columns, scenarios) are broken before any control can act."""
+    layout, states = shooting.layout, shooting.system.states
+    broken = np.zeros((len(layout.columns), len(shooting.lanes)), dtype=bool)
+    for k, column in enumerate(layout.columns):
+        if layout.hard[k] and column.kind in ("low", "high") and column.name in states and not column.after_dose:
+            value = shooting.lanes.initial[states.index(column.name)] * (1 if column.kind == "high" else -1)
+            broken[k] = value + layout.offsets[0, k] > TOLERANCE * layout.scales[k]
+    return broken
+
+
+def other_starts(shooting: Shooting, stuck: Array) -> Iterator[Array]:
+    """Controls that are each clearly safer than `stuck` and than the one before, for the scenarios that do worst.
+
+    There are none where a scenario starts outside a bound, since nothing can then be safe.
+    """
+    layout = shooting.layout
+    if broken_at_start(shooting).any() or np.array_equal(*layout.limits):
+        return
+    scouts = shooting.among(_worst_first(shooting, stuck)[:_SCOUTS], 1)
+    coarse, factor = _coarsened(scouts)
+    least = rank(scouts, stuck)[0]
+    for found in _searches(coarse, scouts.evaluate(stuck).worst):
+        controls = layout.admissible(found.repeat(factor, axis=0)[: len(stuck)])
+        violation = rank(scouts, controls)[0]
+        if violation < 0.99 * least or violation == 0:
+            least = violation
+            yield controls
+
+
+def _searches(scouts: Shooting, stuck: Array) -> Iterator[Array]:
+    """Where short searches end: by SQP from a few probes, and by IPOPT. `stuck` is the `worst` of the dead end."""
+    broken = scouts.layout.hard & ~(stuck.max(axis=1) <= TOLERANCE)
+    probes, seen = [], []
+    for controls in _probes(scouts.layout):
+        outcome = scouts.evaluate(controls)
+        if outcome.finite:
+            # A probe that leaves the broken constraints exactly as they were lies on the same flat.
+            flat = broken.any() and np.allclose(outcome.worst[broken], stuck[broken], rtol=1e-6, atol=0)
+            probes.append(controls)
+            seen.append((flat, *rank(scouts, controls)))
+    if not probes:
+        return
+    order = sorted(range(len(probes)), key=seen.__getitem__)
+    for place in _PLACES:
+        if place < len(order):
+            start = probes[order[place]]
+            yield towards_safety(scouts, start, int(np.clip(_WORK // start.size, 3, _STEPS)))
+    start = probes[order[0]]
+    few = scouts.among(_worst_first(scouts, start)[: int(np.clip(_IPOPT_NODES // len(scouts.nodes), 1, 4))], 1)
+    with contextlib.suppress(ModelError):  # too large for the memory
+        yield ipopt_towards_safety(few, start, _ITERATIONS)
+
+
+def _probes(layout: Transcription) -> Iterator[Array]:
+    """Constant controls over the whole range, and then pulses and steps at various levels, for each control its own."""
+    intervals, count = layout.limits[0].shape
+    for share in np.linspace(0, 1, _CONSTANTS):
+        yield _at_shares(layout, np.full((intervals, count), share))
+    rng = np.random.default_rng(0)  # fixed, so that a plan depends on its problem alone
+    for k in range(_SHAPES):
+        pieces = 1 + k % 4 if count > 1 else 2 + k % 4
+        levels = np.clip(rng.uniform(-0.25, 1.25, (pieces, count)), 0, 1)  # a third are on a limit
+        switches = np.sort(rng.integers(1, max(intervals, 2), pieces - 1))
+        yield _at_shares(layout, levels[np.searchsorted(switches, np.arange(intervals), side="right")])
+
+
+def _at_shares(layout: Transcription, shares: Array) -> Array:
+    """Controls from 0 to 1 of their range. An open range tells no size, so it is covered over many powers of ten."""
+    low, high = layout.limits
+    has_low, has_high = np.isfinite(low), np.isfinite(high)
+    bottom, top = np.where(has_low, low, 0), np.where(has_high, high, 0)
+
+    def far(share: Array) -> Array:
+        return layout.control_scales * np.sinh(17 * share) / 1e3  # up to 12,000 times the scale
+
+    controls = np.select(
+        [has_low & has_high, has_low, has_high],
+        [bottom + shares * (top - bottom), bottom + far(shares), top - far(1 - shares)],
+        far(2 * shares - 1),
+    )
+    return layout.admissible(controls)
+
+
+def _worst_first(shooting: Shooting, controls: Array) -> Array:
+    """The scenarios, taking the hard constraints in turn, each time the one that is worst for it."""
+    outcome = shooting.evaluate(controls)
+    worst = np.vstack([outcome.worst[shooting.layout.hard], np.where(np.isfinite(outcome.costs), 0, np.nan)])
+    order = np.argsort(-np.nan_to_num(worst, nan=np.inf), axis=1, kind="stable")[:, :_SCOUTS]
+    return np.array(list(dict.fromkeys(order.T.ravel().tolist())))
+
+
+def _coarsened(shooting: Shooting) -> tuple[Shooting, int]:
+    """With about `_INTERVALS` control intervals where they can be merged, and how many went into each."""
+    layout, factor = shooting.layout, math.ceil((len(shooting.layout.edges) - 1) / _INTERVALS)
+    if factor > 1 and not layout.problem._dosed and not layout.problem._rate_limits:
+        coarse = layout.coarsened(factor)
+        if (coarse.limits[0] <= coarse.limits[1]).all():
+            return shooting.on(coarse), factor
+    return shooting, 1

@@ -1,0 +1,112 @@
+"""Making controls that the solver calls safe keep the constraints where they bind, and between the nodes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from odeplan.errors import warn
+from odeplan.planning.certificates.judging import NUDGE
+from odeplan.planning.shooting import Shooting, Solution
+from odeplan.planning.solvers.solving import UNSTABLE, solve
+from odeplan.planning.transcription import TOLERANCE
+from odeplan.support.checks import Array
+
+BETWEEN_NODES = 1e-4
+"""The largest excess between the nodes, relative to a constraint's scale, that passes without a warning."""
+
+_FINER, _FINEST, _CLOSEST = 4, 16, 16  # parts of a step, for all scenarios and for so many of the worst
+_ATTEMPTS = 4
+
+
+def sharpened(shooting: Shooting, method: str, solution: Solution) -> tuple[Shooting, Solution]:
+    """Solve again with smaller scales, for as long as a tolerance hides an excess that is real where it occurs.
+
+    A first scale may come from a start that is many times the limit, or from a limit at another time.
+    """
+    for _ in range(2 * _ATTEMPTS):
+        layout, outcome = shooting.layout, shooting.evaluate(solution.controls)
+        scales, excess = layout.scales.copy(), outcome.worst.max(axis=1)
+        for column in np.flatnonzero((excess > 0) & (excess <= TOLERANCE) & outcome.finite):
+            size = _size_at_peak(shooting, solution.controls, column, int(outcome.worst[column].argmax()))
+            if 0 < size < excess[column] * layout.scales[column] / TOLERANCE:
+                scales[layout.groups[:, layout.groups[column].argmax()]] = size
+        if np.array_equal(scales, layout.scales):
+            break
+        margins = layout.margins * layout.scales / scales
+        shooting = shooting.on(replace(layout, scales=scales, margins=margins))
+        solution = solve(shooting, method, solution.controls)
+    return shooting, solution
+
+
+def _size_at_peak(shooting: Shooting, controls: Array, column: int, scenario: int) -> float:
+    """The size of a column's terms on its limit where it is highest or, if that is 0, along the path."""
+    layout, lane = shooting.layout, np.array([scenario])
+    values = shooting.constraints(controls, lane)[:, column, 0] * layout.scales[column]
+    node = int(values.argmax())
+    state = shooting.paths(controls, lane)[node, : len(shooting.system.states), 0]
+    point = state, shooting.lanes.params[:, scenario], layout.rows[node], controls[layout.interval[node]]
+    terms = max(float(layout.scans.magnitude(*point)[column]), abs(layout.offsets[node, column]))
+    if terms - values[node] > 1e-9 * terms:
+        return terms - values[node]
+    nudged = shooting.constraints(controls + NUDGE * layout.control_scales, lane)[:, column, 0] * layout.scales[column]
+    return float(np.abs(nudged[np.isfinite(nudged)]).max(initial=0))
+
+
+def keep_between_nodes(shooting: Shooting, method: str, solution: Solution) -> Solution:
+    """Check safe controls on a finer grid. Where they break a constraint there, tighten it nearby and solve again."""
+    layout = shooting.layout
+    if not layout.hard.any():
+        return solution
+    fine, margins = shooting.on(layout.refined(_FINER)), np.zeros(layout.offsets.shape) + layout.margins
+    allowed, at_end = _allowed(shooting, solution.controls), [each.at_end for each in layout.columns]
+    for attempt in range(_ATTEMPTS + 1):
+        within = _within_steps(shooting, fine, solution.controls, allowed)
+        if (within <= allowed).all() or attempt == _ATTEMPTS or not np.isfinite(within).all():
+            break
+        if shooting.amplification(solution.controls) > UNSTABLE:
+            break
+        # An excess is a bulge over the step's ends, and moves when they do. So its neighbours are tightened too.
+        wider = 1.1 * 2**attempt * np.maximum(within, np.vstack([within[1:], within[-1:]]))
+        margins[1:] += np.where(at_end, 0, wider)
+        margins[:-1] += np.where(at_end, wider, 0)
+        tightened = shooting.on(replace(layout, margins=margins.copy()))
+        again = solve(tightened, method if method == "auto" else solution.method, solution.controls)
+        if not shooting.is_safe(shooting.evaluate(again.controls)):
+            break
+        solution = again
+    if within.max() > BETWEEN_NODES:
+        step, column = np.unravel_index(within.argmax(), within.shape)
+        warn(
+            f"The plan keeps {layout.columns[column].name!r} at the integration nodes, but between them breaks it by "
+            f"{within.max() * layout.scales[column]:.3g} in the step from t = {layout.grid.nodes[step]:.6g}. "
+            "Shorten the system's step."
+        )
+    return solution
+
+
+def _allowed(shooting: Shooting, controls: Array) -> Array:
+    """For each column, the excess that is not worth another solve: one that is small beside the scenarios' spread."""
+    worst = shooting.evaluate(controls).worst
+    if worst.shape[1] == 1:
+        return np.full(len(worst), BETWEEN_NODES)
+    low, high = np.quantile(np.where(np.isfinite(worst), worst, 0), [0.25, 0.75], axis=1)
+    return np.clip(0.01 * (high - low), TOLERANCE / 2, BETWEEN_NODES)
+
+
+def _within_steps(shooting: Shooting, fine: Shooting, controls: Array, allowed: Array) -> Array:
+    """The largest excess of each hard column within each step, in shape (steps, columns)."""
+    layout, steps = shooting.layout, len(shooting.nodes) - 1
+    worst = np.nan_to_num(fine.evaluate(controls).worst[layout.hard], nan=np.inf, neginf=-1e300)
+    near = (worst.max(axis=1) > -0.1) | np.isinf(worst).any(axis=1)
+    gained = (worst - np.maximum(shooting.evaluate(controls).worst[layout.hard], -1e300)).max(axis=1)
+    # Four times as many samples leave a sixteenth of a peak unseen.
+    closer = (near & ((gained > _FINER * allowed[layout.hard]) | (allowed[layout.hard] < BETWEEN_NODES))).any()
+    if not closer and (worst.max(axis=1) <= allowed[layout.hard]).all():
+        return np.zeros((steps, len(layout.columns)))
+    closest = np.unique(np.argsort(-worst, axis=1)[:, :_CLOSEST])
+    looked_at = shooting.among(closest).on(layout.refined(_FINEST)) if closer else fine.among(closest)
+    values = looked_at.constraints(controls, np.arange(len(closest))).max(axis=2)
+    values = np.where(layout.hard, np.where(np.isnan(values), np.inf, values), 0)
+    # A column at a step's end belongs to the step that its row begins, and any other to the step that ends there.
+    values = np.where([each.at_end for each in layout.columns], values[:-1], values[1:])
+    return np.maximum(values.reshape(steps, -1, len(layout.columns)).max(axis=1), 0)

@@ -1,0 +1,116 @@
+"""What the readers of diabetes devices share: the facts about glucose, and how exports are laid out."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from odeplan.errors import DataError
+from odeplan.records.column import BELOW, Column, key
+from odeplan.records.source_log import Log
+from odeplan.records.tables.table import Table
+from odeplan.records.tables.text_files import Rows
+from odeplan.records.units import Conversion, conversion
+from odeplan.support.checks import Array
+
+GLUCOSE_COLUMNS = ("glucose", "fingerstick")
+MOLAR_MASS = 180.16  # g/mol, so 1 mmol/L is 18.016 mg/dL
+
+# The range of a sensor. Meters read further, so that their "Low" and "High" lie beyond these limits too.
+RANGE = {"mg/dL": (40.0, 400.0), "mmol/L": (2.2, 22.2)}
+
+_GLUCOSE = re.compile(r"((blood|plasma|serum|sensor)[ _])?glucose|fingerstick")
+
+
+def as_glucose(column: Column, log: Log) -> Column:
+    """`column` with the molar mass and the limits of "Low" and "High", if its name says that it is glucose."""
+    if not _GLUCOSE.fullmatch(key(column.name)):
+        return column
+    worded = np.isinf(column.values)
+    column = replace(column, molar_mass=MOLAR_MASS)
+    if not worded.any():
+        return column
+    if column.unit is None and not worded.all():
+        unit = "mg/dL" if np.median(column.values[~worded]) > 30 else "mmol/L"
+    else:
+        unit = next((each for each in RANGE if conversion(column.unit or "", each) == Conversion()), "")
+    if unit not in RANGE:
+        return column
+    low, high = RANGE[unit]
+    log.note(
+        f"'Low' and 'High' in {column.name!r} are read as at most {low:g} and at least {high:g} {unit}: {worded.sum()}."
+    )
+    return replace(column, values=np.where(worded, np.where(column.sides == BELOW, low, high), column.values))
+
+
+def header_with(rows: Rows, *names: str) -> int | None:
+    """The first of `rows` that has a cell beginning with each of `names`."""
+    for index, row in enumerate(rows):
+        cells = [key(cell) for cell in row]
+        if all(any(cell.startswith(name) for cell in cells) for name in names):
+            return index
+    return None
+
+
+class Export:
+    """A device's table, whose columns go by the beginning of their header. Only those asked for are ever read."""
+
+    def __init__(self, device: str, table: Table) -> None:
+        self.device, self.table, self.log = device, table, table.log
+        self.log.measured = GLUCOSE_COLUMNS
+
+    def index(self, start: str) -> int | None:
+        return next((at for at, header in enumerate(self.table.headers) if key(header).startswith(start)), None)
+
+    def require(self, start: str) -> int:
+        index = self.index(start)
+        if index is None:
+            raise DataError(f"The {self.device} export has no column {start!r}. Export it again, and do not edit it.")
+        return index
+
+    def words(self, start: str) -> Array:
+        """The cells of a column in lower case; blank if there is no such column."""
+        index = self.index(start)
+        if index is None:
+            return np.full(self.table.lines.size, "", dtype=object)
+        return np.array([cell.lower().rstrip(".") for cell in self.table.text(index)], dtype=object)
+
+    def values(self, start: str, rows: Array | None = None) -> Array:
+        """The numbers of a column, NaN outside `rows`, and infinite for "Low" and "High"."""
+        index = self.index(start)
+        values = np.full(self.table.lines.size, np.nan)
+        if index is not None:
+            chosen = np.ones(values.size, dtype=bool) if rows is None else rows
+            numbers = (self.table if rows is None else self.table.take(rows)).numbers(index)
+            values[chosen] = np.where(numbers.sides == 0, numbers.values, np.copysign(np.inf, numbers.sides))
+        return values
+
+    def glucose_unit(self, start: str) -> str:
+        header = self.table.headers[self.require(start)]
+        for unit in RANGE:
+            if unit.lower() in header.lower().replace(" ", ""):
+                return unit
+        raise DataError(f"The header {header!r} states neither mg/dL nor mmol/L. Export the file again.")
+
+
+def add(log: Log, name: str, times: Array, values: Array, unit: str | None, sides: Array | None = None) -> None:
+    """Add the entries that are not NaN, if there are any. An infinite value stands for "Low" or "High"."""
+    if sides is None:
+        sides = np.where(np.isinf(values), np.sign(values), 0)
+    column = Column.of(name, times, values, unit, sides=sides.astype(np.int8))
+    if column.times.size:
+        log.columns.append(column)
+
+
+def once(times: Array, values: Array, within: float, what: str, log: Log) -> Array:
+    """`values`, with NaN where one repeats a value logged at most `within` before."""
+    values = values.copy()
+    filled = np.flatnonzero(~np.isnan(values))
+    counted: dict[float, float] = {}
+    for index in filled[np.argsort(times[filled], kind="stable")]:
+        if times[index] - counted.get(values[index], -np.inf) <= within:
+            values[index] = np.nan
+        else:
+            counted[values[index]] = times[index]
+    log.skipped(int(np.isnan(values[filled]).sum()), f"repeats of {what}")
+    return values

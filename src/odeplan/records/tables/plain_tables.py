@@ -1,0 +1,191 @@
+"""Reading a user's own table: wide, with a column for each quantity, or long, with a row for each entry."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from odeplan.errors import DataError, suggest
+from odeplan.records.column import Column, key, occurrences
+from odeplan.records.headers import find, find_usual, name_and_unit
+from odeplan.records.source_log import on_lines
+from odeplan.records.tables import table_layout
+from odeplan.records.tables.numerals import NO_ENTRY, as_text
+from odeplan.records.tables.row_times import is_time_of_day, row_times
+from odeplan.records.tables.table import Numbers, Table
+from odeplan.records.units import spelled
+from odeplan.support.checks import Array
+
+_PRIVATE = re.compile(
+    r"\bseri[ae]l\b|serialn|serial_|seriennummer|(transmitter|device|meter|system)[ _]?id", re.IGNORECASE
+)
+
+
+def read_table(table: Table) -> None:
+    """Add the entries of `table` to its log."""
+    table = _selected(table)
+    table.log.headers = {key(each) for header in table.headers for each in (header, name_and_unit(header)[0])}
+    parts = table_layout.parts(table.headers, table.options)
+    if parts.kind is not None and table.options.mapped("kind")[0] is None and _holds_numbers(table, parts.kind):
+        parts = parts._replace(kind=None, value=None, unit=None)
+    time, date = parts.time, parts.date
+    if time is None and date is None:
+        raise table_layout.no_time_column(table.headers, table.options)
+    unused_date = None
+    if time is not None and date is not None and not is_time_of_day(table, time):
+        unused_date, date = date, None
+    header = table.headers[time if time is not None else date or 0]
+    if sum(key(each) == key(header) for each in table.headers if key(each) != "t" or each == header) > 1:
+        raise DataError(f"Two columns are headed {header!r}. Keep one column of times, or save each table apart.")
+    times = row_times(table, time, date, table.options.mapped("time")[1] or name_and_unit(header)[1])
+    if unused_date is not None and not table.log.clock:
+        _check_running(table, times, header, unused_date)
+    _note_order(table, times)
+    others = [index for index in range(len(table.headers)) if index not in (time, date, *parts[2:])]
+    if parts.kind is None or parts.value is None:
+        _read_wide(table, times, others)
+        return
+    _read_long(table, times, parts.kind, parts.value, parts.unit)
+    if (table.text(parts.kind) == "").any():
+        _read_wide(table, times, others)  # Rows without a kind are there for the other columns.
+    elif names := [repr(table.headers[index]) for index in others if table.headers[index]]:
+        table.log.note(f"Skipped the columns beside time, kind, value and unit: {', '.join(names)}.")
+
+
+def _holds_numbers(table: Table, index: int) -> bool:
+    filled = set(table.text(index)) - {""}
+    return bool(filled) and all(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", cell) for cell in filled)
+
+
+def _selected(table: Table) -> Table:
+    """The rows that `select` asks for, without the rows of a DataFrame that are blank."""
+    for header, wanted in table.options.select.items():
+        index = find(table.headers, str(header))
+        if index is None:
+            raise DataError(f"select= names the unknown column {header!r}. {suggest(header, table.headers)}")
+        rows = np.array([key(cell) == key(as_text(wanted)) for cell in table.text(index)], dtype=bool)
+        if not rows.any():
+            raise DataError(f"No row has that {table.headers[index]!r}. Pass select= a value of that column.")
+        table.log.skipped(int((~rows).sum()), f"rows of another {table.headers[index]!r}")
+        table = table.take(rows)
+    blanks = [cells == "" if table.is_text(index) else pd.isna(cells) for index, cells in enumerate(table.cells)]
+    blank = np.all(blanks, axis=0)
+    return table.take(~blank) if blanks and blank.any() else table
+
+
+def _check_running(table: Table, times: Array, header: str, date: int) -> None:
+    """Numbers that start again each day, such as 800 for 08:00, would fold all days into one."""
+    days, steps = table.text(date), np.diff(times)
+    restarts = (steps <= 0) & (days[1:] != days[:-1])
+    if restarts.any() and (steps > 0).any() and find_usual(table.headers, "subject") is None:
+        raise DataError(
+            f"{header!r} starts again with a new {table.headers[date]!r} on {on_lines(table.lines[1:][restarts])}. "
+            "Write times of day as 08:05, or count the time on from the first day."
+        )
+
+
+def _note_order(table: Table, times: Array) -> None:
+    if (np.diff(times) < 0).any():
+        table.log.note("The rows are not in time order, and are sorted.")
+    subject = find_usual(table.headers, "subject")
+    if subject is not None and 1 < (count := len(set(table.text(subject)))) < times.size:
+        header = table.headers[subject]
+        # A model can tell numbered subjects apart by their column; named ones are mixed beyond recovery.
+        say = table.log.doubt if table.numbers(subject, strict=False).bad.any() else table.log.note
+        say(f"The rows of {count} values of {header!r} are read together. select={{{header!r}: VALUE}} keeps one.")
+
+
+def _read_wide(table: Table, times: Array, indices: list[int]) -> None:
+    unit = find_usual(table.headers, "unit")
+    if unit in indices and (value := find_usual(table.headers, "value")) is not None:
+        if len({key(cell) for cell in table.text(unit)} - {""}) > 1:
+            raise DataError(
+                "The table has values in several units, but no column that says what each one is. "
+                "Add a 'kind' column, or name it with columns={'kind': HEADER} (--column kind=HEADER)."
+            )
+        numbers = table.numbers(value)
+        _add(table, table.headers[value], None, times, numbers._replace(units=_stated(table, unit, numbers)), None)
+        indices = [index for index in indices if index not in (unit, value)]
+    slots = occurrences(times)
+    names = Counter(key(name_and_unit(table.headers[index])[0]) for index in indices)
+    seen: set[str] = set()
+    for index in indices:
+        header = table.headers[index]
+        name, stated = name_and_unit(header)
+        if not header or _PRIVATE.search(header) or re.fullmatch(r"Unnamed: \d+", header):
+            if (table.text(index) != "").any():
+                why = "identifies a device" if _PRIVATE.search(header) else "has no header"
+                table.log.note(f"Skipped column {index + 1}, which {why}.")
+            continue
+        if key(header) in seen or key(header) == "time":
+            raise DataError(f"Two columns go by {header!r} (letter case does not count). Rename one.")
+        seen.add(key(header))
+        name = header if names[key(name)] > 1 or key(name) == "time" else name
+        table.log.aliases[key(header)] = name
+        numbers = table.numbers(index, strict=False)
+        if _is_readable(table, index, name, numbers):
+            _add(table, name, stated, times, numbers, slots)
+
+
+def _read_long(table: Table, times: Array, kind: int, value: int, unit: int | None) -> None:
+    codes, written = pd.factorize(table.text(kind))
+    labels = [label.rstrip(". ") for label in written]
+    groups, distinct = pd.factorize(np.array([key(label) for label in labels], dtype=object))
+    for group in range(len(distinct)):
+        rows = np.flatnonzero(groups[codes] == group)
+        part, label = table.take(rows), labels[codes[rows[0]]]
+        numbers = part.numbers(value, strict=False)
+        blank = np.isnan(numbers.values) & ~numbers.bad
+        if not label:
+            if not blank.all():
+                raise DataError(f"There is a value but no kind on {on_lines(part.lines[~blank])}. Say what it is.")
+            continue
+        name, stated = name_and_unit(label)
+        table.log.aliases[key(label)] = name
+        if not _is_readable(part, value, name, numbers, expected=True):
+            continue
+        if blank.any():
+            table.log.doubt(f"Skipped {name!r} without a value: {on_lines(part.lines[blank])}.")
+        if unit is not None:
+            numbers = numbers._replace(units=_stated(part, unit, numbers))
+        _add(part, name, stated or name_and_unit(table.headers[value])[1], times[rows], numbers, None)
+
+
+def _stated(table: Table, unit: int, numbers: Numbers) -> Array:
+    """The unit of each row: from its value's cell, or else from the column of units."""
+    cells = ("" if cell.lower() in NO_ENTRY else cell.rstrip(".") for cell in table.text(unit))
+    return np.array([own or cell or None for own, cell in zip(numbers.units, cells, strict=True)], dtype=object)
+
+
+def _is_readable(table: Table, index: int, name: str, numbers: Numbers, *, expected: bool = False) -> bool:
+    """False for a column of text, with a warning if numbers are `expected`. Text among numbers is an error."""
+    good = int(np.isfinite(numbers.values).sum())
+    if not numbers.bad.any() and (good or not numbers.sides.any()):
+        return True
+    if good >= max(numbers.bad.sum(), 1):  # A lost dose must not go unseen.
+        raise DataError(table.complaint(index, numbers.bad))
+    lines = on_lines(table.lines[numbers.bad | np.isinf(numbers.values)])
+    table.log.unreadable[key(name)] = f"{name!r} holds text on {lines}. Write only numbers there."
+    (table.log.doubt if good or expected else table.log.note)(f"Skipped {name!r}, which holds text on {lines}.")
+    return False
+
+
+def _add(table: Table, name: str, unit: str | None, times: Array, numbers: Numbers, slots: Array | None) -> None:
+    """Add a column for each unit in which the entries are written."""
+    unit = unit and spelled(unit)
+    filled = ~np.isnan(numbers.values)
+    written = [each for each in dict.fromkeys(numbers.units[filled]) if each]
+    if not written:
+        table.log.columns.append(Column.of(name, times, numbers.values, unit, sides=numbers.sides, slots=slots))
+        return
+    bare = filled & pd.isna(numbers.units)
+    if bare.any() and unit is None:
+        lines = on_lines(table.lines[bare])
+        if len({key(each) for each in written}) > 1:
+            raise DataError(f"{name!r} is in {' and '.join(written)}, but has no unit on {lines}. Add it.")
+        table.log.note(f"{name!r} has no unit on {lines}, and is taken to be in {written[0]} there too.")
+    stated = np.where(bare, unit or written[0], numbers.units)
+    for each in dict.fromkeys(stated[filled]):
+        values = np.where(stated == each, numbers.values, np.nan)
+        table.log.columns.append(Column.of(name, times, values, spelled(each), sides=numbers.sides, slots=slots))

@@ -1,0 +1,151 @@
+"""Finding a table among the rows of a file, and the part that each of its columns plays."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from odeplan.errors import DataError
+from odeplan.records import units
+from odeplan.records.column import key
+from odeplan.records.headers import find, find_usual, name_and_unit
+from odeplan.records.read_options import Options
+from odeplan.records.source_log import Log, on_lines
+from odeplan.records.tables.numerals import NO_ENTRY
+from odeplan.records.tables.table import Table
+from odeplan.records.tables.text_files import HEAD, Grid, Rows
+
+_SUMMARY = re.compile(r"(grand |sub)?totals?\b|(sum|summe|gesamt|mean|average|avg|median|count)\b", re.IGNORECASE)
+_NUMERIC = re.compile(r"[-+<>]?[.,]?\d")
+
+
+class Parts(NamedTuple):
+    """Where the columns of the layout stand. A long table has `kind` and `value`."""
+
+    time: int | None
+    date: int | None
+    kind: int | None
+    value: int | None
+    unit: int | None
+
+
+def parts(headers: Sequence[str], options: Options) -> Parts:
+    """The columns that `options` name, or else that go by a usual header."""
+    # A header that the user maps to a quantity, such as a temperature T, plays no other part.
+    taken = {find(headers, str(header)) for header in options.columns.values()}
+    free = ["" if index in taken else header for index, header in enumerate(headers)]
+
+    def locate(part: str) -> int | None:
+        header = options.mapped(part)[0]
+        named = None if header is None else find(headers, header)
+        return find_usual(free, part) if named is None else named
+
+    time, date, kind, value, unit = map(locate, Parts._fields)
+    if time is not None and key(name_and_unit(headers[time])[0]) == "t":
+        lower = [index for index, header in enumerate(free) if name_and_unit(header)[0] == "t"]
+        if lower or (date is not None and free[time]):
+            time = lower[0] if lower else None  # Beside t or a date, T is a temperature.
+    if time is None and date is None:
+        names = [name_and_unit(header)[0].lower() for header in free]
+        spans = (index for index, name in enumerate(names) if len(name) > 2 and units.time_unit(name))
+        time = next(spans, names.index("year") if "year" in names else None)
+    if kind is None or value is None:
+        kind = value = unit = None
+    return Parts(time, date, kind, value, unit)
+
+
+def header_row(rows: Rows, options: Options) -> int | None:
+    """Where the headers stand: of the rows that name a time, the one with the most words."""
+
+    def names_time(row: list[str]) -> bool:
+        found = parts(row, options)
+        return sum(map(bool, row)) > 1 and (found.time is not None or found.date is not None)
+
+    candidates = []
+    for index, row in enumerate(rows[:HEAD]):
+        if _words(row) and names_time(row):
+            candidates.append(index)
+        elif candidates and index > candidates[-1] + 20:
+            break
+    # A row of group names may stand above the headers, so of equals the one that numbers follow is best.
+    followed = {index: any(map(_NUMERIC.match, row)) for index in candidates for row in rows[index + 1 : index + 2]}
+    wordy = [index for index in candidates if 2 * _words(rows[index]) > sum(map(bool, rows[index]))]
+    return max(wordy or candidates, key=lambda index: (_words(rows[index]), followed.get(index, False)), default=None)
+
+
+def no_time_column(headers: Sequence[str], options: Options) -> DataError:
+    wanted = options.mapped("time")[0] or options.mapped("date")[0]
+    listed = f" among {', '.join(repr(header[:40]) for header in headers[:30] if header)}" if headers else ""
+    return DataError(
+        f"There is no {f'column {wanted!r}' if wanted else 'time column'}{listed}. A record needs a row of headers, "
+        "with 'time' and at least one quantity; name another header with columns={'time': HEADER} "
+        "(--column time=HEADER)."
+    )
+
+
+def find_table(grid: Grid, options: Options, log: Log) -> Table:
+    """The table in `grid`, without titles, comments, repeated headers and totals."""
+    top = header_row(grid.rows, options)
+    if top is None:
+        raise no_time_column(_likely_headers(grid.rows), options)
+    if top:
+        log.note(f"Skipped what stands above the headers: {on_lines(grid.lines[:top])}.")
+    headers = [re.sub(r"^# ?(?=\w)", "", header) for header in grid.rows[top]]
+    found = parts(headers, options)
+    when = [index for index in (found.time, found.date) if index is not None]
+    body = list(range(top + 1, len(grid.rows)))
+    if body and _is_units(grid.rows[body[0]], when):
+        below = [cell.strip("()[] ") for cell in grid.rows[body[0]]] + [""] * len(headers)
+        headers = [_with_unit(header, unit) for header, unit in zip(headers, below, strict=False)]
+        log.note(f"Line {grid.lines[body.pop(0)]} is read as the units of the columns.")
+    return Table.from_grid(grid, headers, entry_rows(grid, body, when, grid.rows[top], log), options, log)
+
+
+def entry_rows(grid: Grid, body: Sequence[int], when: list[int], headers: list[str], log: Log) -> list[int]:
+    """`body` without comments, totals and repeated `headers`. The time stands in the columns `when`."""
+    other = {index for index in body if _is_remark(grid.rows[index], when) or grid.rows[index] == headers}
+    if other:
+        lines = on_lines(grid.lines[index] for index in sorted(other))
+        log.note(f"Skipped comments, totals and repeated headers: {lines}.")
+    return [index for index in body if index not in other]
+
+
+def _words(row: list[str]) -> int:
+    return sum(1 for cell in row if cell and not _NUMERIC.match(cell))
+
+
+def _likely_headers(rows: Rows) -> list[str]:
+    """The row that heads the first numbers, if it is plainly that and not a title, which may hold a name."""
+    widest = max(sum(map(bool, row)) for row in rows[:HEAD])
+    for row, below in pairwise(rows[:HEAD]):
+        if _words(row) == widest > 1 and sum(map(bool, below)) > _words(below):
+            return row
+    return []
+
+
+def _is_units(row: list[str], when: list[int]) -> bool:
+    cells = [cell.strip("()[] ") for cell in row]
+    timed = any(re.search(r"\d", cell) for index in when for cell in cells[index : index + 1])
+    plausible = any(cells[1:]) or units.is_unit(cells[0]) or cells != row  # One word in front is a subtitle.
+    return plausible and not (timed or _is_comment(row) or any(re.fullmatch(r"[-+<>]?[\d.,]+", cell) for cell in cells))
+
+
+def _with_unit(header: str, unit: str) -> str:
+    return f"{header} [{unit}]" if header and unit.lower() not in NO_ENTRY and not name_and_unit(header)[1] else header
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith(("# ", "##", "//")) or (row[0][:1] == "#" and not row[0].isupper())
+
+
+def _is_remark(row: list[str], when: list[int]) -> bool:
+    """Whether a row is not an entry. One that only lacks its time is an entry, and so an error."""
+    if _is_comment(row):
+        return True
+    times = [cell for index in when for cell in row[index : index + 1]]
+    if any(map(_NUMERIC.match, times)):
+        return False
+    filled = [cell for cell in row if cell]
+    if filled == row[:1]:
+        return _words(row) == 1
+    return any(map(_SUMMARY.match, times if re.search(r"\d", "".join(times)) else filled))

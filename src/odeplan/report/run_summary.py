@@ -1,0 +1,194 @@
+"""A run as plain data: the content of summary.json, and the facts of the report."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from odeplan._version import __version__
+from odeplan.errors import InfeasibleError
+from odeplan.planning.certificates.certificate import covers_in_words, in_words
+from odeplan.planning.certificates.judging import covers_of
+from odeplan.planning.transcription import Transcription
+
+if TYPE_CHECKING:
+    from odeplan.commands.fitting import Unknown
+    from odeplan.commands.pipeline import Result
+    from odeplan.planning.plan import Plan
+    from odeplan.records.own_units import Units
+    from odeplan.report.measured_series import Series
+
+SUMMARY_FORMAT, PLAN_TABLE_FORMAT = 2, 1
+NOTICE = "Research software, not a medical device."
+
+
+def summarise(result: Result, doubts: list[str]) -> dict[str, Any]:
+    """Times and values are in the record's own units, and the unknowns in the model's."""
+    plan, units, record = result.plan, result.units, result.record
+    moves = result.fit.statistic("n_steps")
+    summary = {
+        "format_version": SUMMARY_FORMAT,
+        "plan_csv_format_version": PLAN_TABLE_FORMAT,
+        "odeplan_version": __version__,
+        "notice": NOTICE,
+        "model": result.model,
+        "status": "failed" if plan is None else "safe" if plan.safe else "unsafe",
+        "verdict": _verdict(result),
+        "warnings": list(doubts),
+        "settings": asdict(result.settings),
+        "record": {
+            "start": units.stamp(record.start),
+            "now": units.stamp(record.now),
+            "time_unit": units.time_unit,
+            "notes": list(record.notes),
+        },
+        "fit": {each.name: _series(each, units) for each in result.series},
+        "sampling": {
+            "chains": moves.shape[0],
+            "draws": moves.shape[1],
+            "converged": result.fit.converged,
+            "acceptance": float(result.fit.statistic("accepted").mean()),
+            "moves": int(moves.sum()),
+            "failed_solves": int(result.fit.statistic("failed_solves").sum()),
+        },
+        "posterior": {each.name: _unknown(each) for each in result.fit.unknowns},
+        "plan": plan and _plan(plan, result),
+        "certificate": _certificate(result),
+    }
+    return _without_nan(summary)
+
+
+def _verdict(result: Result) -> list[str]:
+    """What was found, in sentences; the first can stand alone."""
+    plan, units = result.plan, result.units
+    if plan is None:
+        return ["No plan: the solver failed.", str(result.failure)]
+    count = plan.paths.sizes["scenario"]
+    broken = [
+        f"{len(each.scenarios)} of {count} scenarios break the {'soft ' if name in plan.problem._soft else ''}"
+        f"constraint {name}, by up to {_excess(name, each.excess, units):.3g}{_suffix(units.unit(name))} "
+        f"at time {units.when(each.time)}."
+        for name, each in plan.violations.items()
+    ]
+    certificate = _certificate(result)
+    if plan.safe:
+        return [
+            _what_is_kept(plan, units),
+            *broken,
+            certificate["text"] if certificate else "It has no certificate, since no draws were left. Raise --draws.",
+        ]
+    if certificate:
+        return [
+            f"No safe plan: none could be certified at a risk of {result.settings.risk:g}.",
+            certificate["text"],
+            *broken,
+            "Accept a higher --risk, measure more, or loosen the constraint in the model file.",
+        ]
+    return [
+        "No safe plan: even the least-violating one breaks a constraint.",
+        *broken,
+        "Measure more, or widen the controls' limits, loosen the constraint or make it soft in the model file.",
+    ]
+
+
+def _what_is_kept(plan: Plan, units: Units) -> str:
+    """The first sentence for a safe plan: which constraints it keeps, when, and whether its certificate holds."""
+    start, end = plan.times[[0, -1]].tolist()
+    covers, soft = covers_of(Transcription.of(plan.problem, start)), plan.problem._soft
+    which = (
+        f"{'hard ' if soft else ''}constraint{'s' if len(covers) > 1 else ''} on {covers_in_words(covers, units.when)}"
+    )
+    if not covers:
+        claim = "has no constraint to keep"
+    elif set(covers) <= set(soft):
+        claim = f"has only soft constraints, on {covers_in_words(covers, units.when)}"
+    else:
+        gaps = any(spans not in ([(start, end)], [(end, end)]) for spans in covers.values())
+        claim = f"keeps its {which} in all {plan.paths.sizes['scenario']} scenarios"
+        claim += ", and promises nothing for other times" if gaps else ""
+    void = ", but its certificate is VOID" if plan.certificate and plan.certificate.void else ""
+    return f"The plan from {units.when(start)} to {units.when(end)} {claim}{void}."
+
+
+def _certificate(result: Result) -> dict[str, Any] | None:
+    if result.plan is None or (certificate := result.plan.certificate) is None:
+        return None
+    stamp = result.units.stamp
+    covers = {
+        name: [[stamp(first), stamp(last)] for first, last in spans] for name, spans in certificate.covers.items()
+    }
+    text = in_words(certificate, result.units.when)
+    return {**asdict(certificate), "covers": covers, "void": certificate.void, "text": text}
+
+
+def _plan(plan: Plan, result: Result) -> dict[str, Any]:
+    units, own = result.units, result.control_units
+    controls = {name: own.values(name, values) for name, values in plan.controls.items()}
+    failure = result.failure if isinstance(result.failure, InfeasibleError) else None
+    return {
+        "safe": plan.safe,
+        "start": units.stamp(plan.times[0]),
+        "end": units.stamp(plan.times[-1]),
+        "intervals": len(plan.times) - 1,
+        "scenarios": plan.paths.sizes["scenario"],
+        "cost": plan.cost,
+        "method": plan.method,
+        "controls": {
+            own.header(name): {
+                "kind": "dose" if name in plan.problem._dosed else "held",
+                "unit": own.unit(name),
+                "lowest": float(values.min()),
+                "highest": float(values.max()),
+            }
+            for name, values in controls.items()
+        },
+        "at_fault": failure and failure.constraint,
+        "violations": {
+            name: {
+                "soft": name in plan.problem._soft,
+                "excess": _excess(name, each.excess, units),
+                "unit": units.unit(name),
+                "time": units.stamp(each.time),
+                "scenarios": list(each.scenarios),
+            }
+            for name, each in plan.violations.items()
+        },
+    }
+
+
+def _series(series: Series, units: Units) -> dict[str, Any]:
+    residuals = units.values(series.name, series.observed) - units.values(series.name, series.centre)
+    rmse = float(np.sqrt(np.mean(residuals**2)))
+    return {"measurements": len(residuals), "rmse": rmse, "unit": units.unit(series.name)}
+
+
+def _unknown(unknown: Unknown) -> dict[str, float]:
+    low, high = np.quantile(unknown.draws, [0.05, 0.95]).tolist()
+    return {
+        "mean": float(unknown.draws.mean()),
+        "sd": float(unknown.draws.std(ddof=1)),
+        "q05": low,
+        "q95": high,
+        "r_hat": unknown.r_hat,
+        "ess_bulk": unknown.ess_bulk,
+        "ess_tail": unknown.ess_tail,
+    }
+
+
+def _excess(name: str, excess: float, units: Units) -> float:
+    """A difference, to which a unit's offset does not apply."""
+    return float(np.diff(units.values(name, [0.0, excess]))[0])
+
+
+def _suffix(unit: str | None) -> str:
+    return f" {unit}" if unit else ""
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has null for what is not finite."""
+    if isinstance(value, dict):
+        return {name: _without_nan(each) for name, each in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

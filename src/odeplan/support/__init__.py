@@ -1,0 +1,1 @@
+"""What every other package needs and none owns: checks of arguments, files, progress bars, plot panels."""
