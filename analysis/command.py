@@ -7,8 +7,8 @@ from pathlib import Path
 
 from analysis import runner
 from analysis.glucose.study import Study
-from odeplan.errors import OdeplanError
-from odeplan.support.files import writing
+from analysis.saving import save
+from odeplan import OdeplanError
 
 
 def run_parts(
@@ -31,8 +31,7 @@ def run_parts(
     try:
         for part in parts:
             text = f"## {part}\n\n{reports[part](study)}\n"
-            with writing(study.results / f"{part}.md") as scratch:
-                scratch.write_text(text, encoding="utf-8")
+            save(study.results / f"{part}.md", text)
             print(text, flush=True)
     except OdeplanError as error:
         print(error, file=sys.stderr)

@@ -13,11 +13,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy import stats
 
 import odeplan as od
-from odeplan.inference.predictive import forecast
+from analysis.saving import save
 from odeplan.models import tclab
-from odeplan.support.files import writing
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data" / "tclab"
@@ -72,11 +73,29 @@ def score(case: Case, system: od.System, seed: int) -> pd.DataFrame:
     with warnings.catch_warnings(record=True, action="always", category=od.OdeplanWarning) as doubts:
         model = tclab.model(case.record(case.now), system)
         idata = od.sample(400, tune=2000, model=model, random_seed=seed, progressbar=False)
-    predictions = forecast(tclab.model(case.record(case.end), system), idata, np.random.default_rng(seed))
-    return pd.concat(
-        pd.DataFrame({"sensor": each.name, "error": np.median(each.centre, axis=0) - each.observed, "pit": each.pit})
-        for each in predictions
-    ).assign(study=case.study, fit=seed, doubted=bool(doubts))
+    rows = forecasts(case.record(case.end).since(case.now), system, idata, seed)
+    return rows.assign(study=case.study, fit=seed, doubted=bool(doubts))
+
+
+def forecasts(later: od.Record, system: od.System, idata: xr.DataTree, seed: int) -> pd.DataFrame:
+    """For each reading after the start of `later`, the median forecast's error and the chance of a lower reading."""
+    draws = {name: idata.posterior[name].stack(scenario=("chain", "draw")) for name in ("ode_state", "ode_params")}
+    sd, parts = idata.posterior["error"].values.reshape(-1, 1), []
+    for sensor in tclab.measured:
+        readings = later.measurements(sensor)
+        times, values = (each[readings.times > later.start] for each in (readings.times, readings.values))
+        paths = od.simulate(
+            system,
+            params=dict(zip(system.params, draws["ode_params"].values, strict=True)),
+            initial=dict(zip(system.states, draws["ode_state"].values[0], strict=True)),
+            inputs={name: later.steps(name) for name in system.inputs},
+            start=later.start,
+            times=times,
+            random_seed=seed,
+        )[sensor].values
+        error, pit = np.median(paths, axis=0) - values, stats.norm.cdf(values, paths, sd).mean(axis=0)
+        parts.append(pd.DataFrame({"sensor": sensor, "error": error, "pit": pit}))
+    return pd.concat(parts)
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
@@ -107,8 +126,7 @@ def main() -> None:
     )
     results = ROOT / "analysis" / "results"
     results.mkdir(exist_ok=True)
-    with writing(results / "heater.csv") as scratch:
-        rows.to_csv(scratch, index=False)
+    save(results / "heater.csv", rows.to_csv(index=False))
     print(summarise(rows).round(2).to_string())
     print((rows.groupby(["study", "model", "sensor"]).error.agg(lambda e: (e**2).mean() ** 0.5)).round(2).to_string())
 

@@ -17,8 +17,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import track
 
-from odeplan.errors import DataError
-from odeplan.support.files import reading, writing
+from analysis.saving import save
+from odeplan import DataError
 
 FORMAT = 1
 RESULTS = Path(__file__).parent / "results"
@@ -84,8 +84,7 @@ def run(
                 arrivals, folder.name, len(missing), console=console, disable=not console.is_terminal
             ):
                 stored[paths[key]] = {**stamp, "key": key, **outcome}
-                with writing(paths[key]) as scratch:
-                    scratch.write_text(_encode(stored[paths[key]]))
+                save(paths[key], _encode(stored[paths[key]]))
     entries = {key: stored[path] for key, path in paths.items()}
     return Results(
         {key: entry["value"] for key, entry in entries.items() if "value" in entry},
@@ -163,9 +162,11 @@ def _path(folder: Path, key: Key) -> Path:
 
 
 def _read(path: Path, stamp: dict[str, Any]) -> dict[str, Any]:
-    with reading(path, "a study's result", "analysis.runner"):
+    try:
         entry = json.loads(path.read_text())
         differing = [name for name in stamp if entry[name] != stamp[name]]
+    except (OSError, LookupError, ValueError, TypeError) as error:
+        raise DataError(f"{path} is not a study's result, or is damaged. Move it away, or delete it.") from error
     if differing:
         name = differing[0]
         raise DataError(

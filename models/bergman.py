@@ -4,12 +4,10 @@ The record has `glucose` (mg/dL), `insulin` (a rate into the plasma, mU/L a minu
 size in mg/dL). It starts from a fasting state. For research only: this is not a medical device.
 """
 
-from types import SimpleNamespace
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.typing import NDArray
 from scipy.integrate import odeint
 
 import odeplan as od
@@ -26,7 +24,7 @@ LOG_PARAMS = {"p2": (-4.26, 0.18), "p3": (-13.27, 0.28), "n": (-1.66, 0.23)}  # 
 INITIAL = {"G": (80, 8), "X": (0, 0.001), "I": (7, 2)}
 
 
-def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def dynamics(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     """G is glucose, X the action of insulin, and I plasma insulin."""
     return {
         "G": -x.X * x.G + u.meal,
@@ -72,18 +70,17 @@ def problem(record: od.Record) -> od.Problem:
 def example(random_seed: int) -> od.Record:
     """A patient from the priors, measured 200 times in the twelve hours before time 0, with dinner an hour away."""
     rng = np.random.default_rng(random_seed)
-    p = SimpleNamespace(**{name: rng.lognormal(*prior) for name, prior in LOG_PARAMS.items()})
+    p = od.Symbols({name: rng.lognormal(*prior) for name, prior in LOG_PARAMS.items()})
     initial = [rng.normal(*prior) for prior in INITIAL.values()]
     gain = 0.22 * (2e-6 / (0.015 * 0.21)) / (p.p3 / (p.p2 * p.n))  # less insulin for a more sensitive patient
     meals = {-600: 60, -300: 90, 60: 80}
     rates = {-720: 0, -600: gain * meals[-600], -540: 0, -300: gain * meals[-300], -240: 0}
 
-    def slope(state: Any, t: float) -> list[float]:
-        u = SimpleNamespace(
-            insulin=rates[max(begun for begun in rates if begun <= t)],
-            meal=sum(size * MEAL_RATE * np.exp(-MEAL_RATE * (t - at)) for at, size in meals.items() if at <= t),
-        )
-        return list(dynamics(t, SimpleNamespace(**dict(zip(INITIAL, state, strict=True))), u, p).values())
+    def slope(state: NDArray[np.float64], t: float) -> list[od.Expression]:
+        insulin = rates[max(begun for begun in rates if begun <= t)]
+        meal = sum(size * MEAL_RATE * np.exp(-MEAL_RATE * (t - at)) for at, size in meals.items() if at <= t)
+        x, u = od.Symbols(dict(zip(INITIAL, state, strict=True))), od.Symbols({"insulin": insulin, "meal": meal})
+        return list(dynamics(t, x, u, p).values())
 
     # An adaptive solver, so that the patient shares no numerical error with the model.
     times = np.sort(rng.uniform(-720, 0, 200)).round(2)

@@ -5,10 +5,10 @@ The record has `glucose` or `fingerstick` (mg/dL) and any of `carbs` (g), `meal_
 source of each prior. For research only: this is not a medical device, and its plans are not for treatment.
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
 
 import odeplan as od
 
@@ -24,7 +24,7 @@ USUAL_MEAL = 50  # g, for a diary that only marks its meals
 RELEASE = {"regular": (0, 30, 60, 240), "nph": (0, 180, 420, 900), "long_acting": (0, 360, 1440, 1800)}
 
 
-def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def dynamics(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     """Insulin (U) passes three stages and carbohydrate (g) two. `drift` is the rest, as a relative rate of G."""
     acting, absorbed = x.active / p.insulin_time, x.gut / p.meal_time
     return {
@@ -41,7 +41,7 @@ def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def noise(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def noise(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     """A meal's size has a relative sd of about 0.7 `carb_error`, and `drift` settles at the sd `drift_sd`."""
     return {
         "gut": p.carb_error * x.gut * np.sqrt(2 / p.meal_time),
@@ -83,7 +83,7 @@ def injected(record: od.Record) -> od.Ramps:
     return od.Ramps(times, sum((np.interp(times, at, [0, top, top, 0]) for at, top in shots), np.zeros(len(times))))
 
 
-def insulin(record: od.Record, since: float, until: float) -> tuple[Any, Any]:
+def insulin(record: od.Record, since: float, until: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The times and units of all insulin that reached the depot between two times, with rates cut into small doses."""
     edges = np.linspace(since, until, 1 + int(np.ceil((until - since) / 5)))
     middles, basal = (edges[:-1] + edges[1:]) / 2, record.steps("basal_rate", default=0)
@@ -115,7 +115,9 @@ def therapy(record: od.Record) -> tuple[float, float]:
     return ratio, max(given - carbs / ratio, given / 4) / hours or latest(record, "weight", 70) / 80
 
 
-def on_board(stages: list[str], ages: Any, amounts: Any, time: Any) -> dict[str, Any]:
+def on_board(
+    stages: list[str], ages: NDArray[np.float64], amounts: NDArray[np.float64], time: TensorVariable
+) -> dict[str, float | TensorVariable]:
     """What earlier doses have left in each of a chain of stages with the same mean `time`."""
     recent = (ages > 0) & (ages <= 720)
     if not recent.any():
@@ -185,7 +187,7 @@ def problem(record: od.Record) -> od.Problem:
     ahead = eaten.times - record.now
     announced = (ahead >= 0) & (ahead < 240)
 
-    def risk(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def risk(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> od.Expression:
         off = np.log(np.maximum(x.G, 10) / TARGET)
         effort = 1e-3 * (u.basal_rate / need - 1) ** 2 if pump else 0.1 * u.stomach
         return off**2 + 3 * np.minimum(off, 0) ** 2 + effort

@@ -4,8 +4,6 @@ The record has `pump` (V, from its time on) and `level` (V), the lower tank's se
 priors suit the benchmark rig of Schoukens, Mattsson, Wigren and Noël (doi:10.4121/12960104).
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 
@@ -18,12 +16,12 @@ measured = ["level"]
 BRIM, TARGET = 10, 7
 
 
-def positive(value: Any, width: float = 0.1) -> Any:
+def positive(value: od.Expression, width: float = 0.1) -> od.Expression:
     """max(value, 0), with its corner rounded so that solvers see a slope."""
     return (value + np.sqrt(value**2 + width**2)) / 2
 
 
-def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def dynamics(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     """Outflow follows Torricelli's law. The upper level is not measured, so its brim sets its scale."""
     drained, spilled = p.upper_outlet * np.sqrt(positive(x.upper)), positive(x.upper - BRIM) / 4
     return {

@@ -4,8 +4,6 @@ The record has the heaters' settings `Q1` and `Q2` (% of full power, from their 
 `T2` (°C). It may start while the board is warm.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -30,10 +28,10 @@ PRIORS = {  # log-normal: the median, and the sd of the logarithm
 }
 
 
-def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def dynamics(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     """The energy balance of the heaters H1 and H2, which the sensors T1 and T2 follow with a lag."""
 
-    def excess(heater: Any) -> Any:
+    def excess(heater: od.Expression) -> od.Expression:
         """What drives the cooling: convection and radiation, in equal parts at 300 K."""
         radiated = ((heater + KELVIN) ** 4 - (p.room + KELVIN) ** 4) / (4 * 300**3)
         return (heater - p.room + radiated) / 2

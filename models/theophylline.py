@@ -5,10 +5,10 @@ docs/reference/models/theophylline.md gives the source of the priors. For resear
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 import odeplan as od
 
@@ -22,7 +22,7 @@ LOW, TARGET, HIGH = 5, 10, 15  # mg/L
 PRIORS = {"absorption": (1.1, 0.7), "clearance": (0.044, 0.5), "volume": (0.48, 0.2)}
 
 
-def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def dynamics(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     """`gut` is the drug not yet absorbed (mg/kg), and C the concentration."""
     return {"gut": -p.absorption * x.gut, "C": (p.absorption * x.gut - p.clearance * x.C) / p.volume}
 
@@ -44,12 +44,14 @@ def doses(record: od.Record) -> od.Doses:
     return given
 
 
-def error_scales() -> tuple[Any, Any]:
+def error_scales() -> tuple[TensorVariable, TensorVariable]:
     """The priors of the assay's error: a constant part (mg/L), and a share of the concentration."""
     return pm.LogNormal("error_floor", np.log(0.3), 0.7), pm.LogNormal("error_share", np.log(0.1), 0.5)
 
 
-def subject(record: od.Record, params: dict[str, Any], error: tuple[Any, Any], suffix: str = "") -> None:
+def subject(
+    record: od.Record, params: dict[str, TensorVariable], error: tuple[TensorVariable, TensorVariable], suffix: str = ""
+) -> None:
     """Add one person's trajectory and samples to the enclosing PyMC model."""
     conc, (floor, share) = record.measurements("conc"), error
     level = od.trajectory(

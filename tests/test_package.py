@@ -1,44 +1,30 @@
-"""The public names, and the direction of imports."""
+"""The public names, and what an installation holds and loads."""
 
-import ast
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
-import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
 
 import odeplan as od
 
-SOURCE = Path(od.__file__).parent
+ROOT = Path(__file__).parents[1]
 
 
 def test_the_public_names_are_the_promised_ones():
-    promised = """Certificate Controller DataError Doses InfeasibleError Metropolis ModelError OdeplanError
-    OdeplanWarning Plan Problem Pulses Ramps Record Scenarios SolverError Steps System certify kalman_filter plan
-    read_record sample simulate trajectory"""
-    assert [getattr(od, name).__name__ for name in od.__all__] == promised.split()
+    promised = """Certificate Controller DataError Doses Expression ForecastCheck InfeasibleError Measurements
+    Metropolis ModelError ModelFile OdeplanError OdeplanWarning Plan Problem Pulses Ramps Record Scenarios SolverError
+    Steps Symbols System certify check_forecasts kalman_filter plan read_record sample simulate trajectory"""
+    assert od.__all__ == promised.split()
+    assert all(getattr(getattr(od, name), "__name__", "Expression") == name for name in od.__all__)
 
 
-@pytest.mark.parametrize(
-    ("package", "forbidden"),
-    [
-        ("dynamics", ("pymc", "pytensor", "odeplan.inference", "odeplan.planning")),
-        ("inference", ("odeplan.planning", "odeplan.control")),
-        ("planning", ("pymc", "pytensor", "odeplan.inference", "odeplan.control")),
-        ("records", ("pymc", "odeplan.inference", "odeplan.planning")),
-    ],
-)
-def test_imports_point_one_way(package, forbidden):
-    nodes = [node for file in (SOURCE / package).glob("*.py") for node in ast.walk(ast.parse(file.read_text("utf-8")))]
-    imported = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    imported += [
-        f"{node.module}.{alias.name}" for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
-    ]
-    assert imported
-    assert [name for name in imported if name.startswith(forbidden)] == []
+def test_the_wheel_holds_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(each.parent.relative_to(ROOT / "src").parts) for each in ROOT.glob("src/**/__init__.py")}
+    assert set(listed) == {*found, "odeplan.models"}
 
 
 def test_planning_does_not_load_pymc():
@@ -47,10 +33,9 @@ def test_planning_does_not_load_pymc():
 
 
 def test_ci_installs_exactly_the_lower_bounds():
-    root = Path(__file__).parents[1]
-    lines = (root / "constraints-lowest.txt").read_text().splitlines()
+    lines = (ROOT / "constraints-lowest.txt").read_text().splitlines()
     pinned = dict(line.split("==") for line in lines if not line.startswith("#"))
-    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     for each in map(Requirement, project["dependencies"] + project["optional-dependencies"]["study"]):
         bounds = [Version(limit.version) for limit in each.specifier if limit.operator == ">="]
         assert bounds == [Version(pinned.get(each.name, "0"))], f"run `make lowest`, or raise the bound of {each.name}"

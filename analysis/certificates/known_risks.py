@@ -88,7 +88,7 @@ def two_modes() -> Case:
 def peak_between_nodes() -> Case:
     """The largest oral dose whose peak stays under a limit. The elimination rate is known to 1%."""
 
-    def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+    def dynamics(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
         return {"gut": -2 * x.gut, "C": 2 * x.gut - p.k * x.C}
 
     system, times = od.System(dynamics, states=["gut", "C"], params=["k"], step=0.125), np.array([1.0, 2, 4])

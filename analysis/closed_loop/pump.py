@@ -5,8 +5,6 @@ Here the cost is in log glucose and steeper outside a zone, and the doses are ke
 The numbers were chosen on adults 1 to 3.
 """
 
-from typing import Any
-
 import numpy as np
 
 import odeplan as od
@@ -29,7 +27,7 @@ def problem(record: od.Record) -> od.Problem:
     meals = record.doses("carbs", optional=True)
     bolus = meals.amounts[meals.times >= record.now - SAMPLE_TIME].sum() / ratio
 
-    def cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+    def cost(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> od.Expression:
         level, target = np.fmax(x.G, 10), TARGET + SWING * np.cos(2 * np.pi * (t - HIGHEST_AT) / DAY)
         return (
             np.log(level / target) ** 2

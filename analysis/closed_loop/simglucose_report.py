@@ -11,7 +11,7 @@ from analysis.closed_loop import simulator
 from analysis.closed_loop.therapies import one_patient
 from analysis.glucose.study import BLUE, GREY, ORANGE, RED, Study, new_figure
 from analysis.glucose.tables import markdown, mean
-from odeplan.support.files import writing
+from analysis.saving import save_figure
 
 GROUPS = simulator.GROUPS
 TUNED_ON = ("adult001", "adult002", "adult003")
@@ -97,5 +97,4 @@ def _plot(courses: dict[str, dict[runner.Key, Any]], names: list[str], study: St
     figure.supxlabel("hours after the first day", fontsize="medium")
     figure.supylabel("glucose (mg/dL)", fontsize="medium")
     study.figures.mkdir(parents=True, exist_ok=True)
-    with writing(study.figures / f"simglucose-{group}.png") as scratch:
-        figure.savefig(scratch, dpi=90)
+    save_figure(study.figures / f"simglucose-{group}.png", figure, dpi=90)

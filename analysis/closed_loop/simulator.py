@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from odeplan.errors import DataError
+from odeplan import DataError
 
 GROUPS = ("adult", "adolescent", "child")
 PATIENTS = tuple(f"{group}{number:03}" for group in GROUPS for number in range(1, 11))

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from analysis import runner
-from odeplan.support.files import writing
+from analysis.saving import save_figure
 
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D62728", "#666666"
 
@@ -32,8 +32,7 @@ class Study:
 
     def save(self, figure: Figure, name: str) -> None:
         self.figures.mkdir(parents=True, exist_ok=True)
-        with writing(self.figures / f"glucose-{name}.png") as scratch:
-            figure.savefig(scratch, dpi=100)
+        save_figure(self.figures / f"glucose-{name}.png", figure, dpi=100)
 
 
 def new_figure(width: float, height: float) -> Figure:

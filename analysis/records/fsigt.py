@@ -1,18 +1,16 @@
 """Bergman's minimal model in its first use: insulin sensitivity from an intravenous glucose tolerance test."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 import odeplan as od
 from analysis.records.common import parser
-from odeplan.support import compat
 
 MIXED = 8  # minutes until the injected glucose has spread, which one compartment cannot describe
 
 
-def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def dynamics(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     """The measured insulin drives its action X. Gb and Ib are the fasting values."""
     return {"G": -p.SG * (x.G - p.Gb) - x.X * x.G, "X": p.p2 * (p.SI * (u.insulin - p.Ib) - x.X)}
 
@@ -38,7 +36,7 @@ def model(record: od.Record) -> pm.Model:
     return person
 
 
-def fit(record: od.Record, seed: int) -> compat.InferenceData:
+def fit(record: od.Record, seed: int) -> xr.DataTree:
     """The posterior."""
     return od.sample(2000, model=model(record), random_seed=seed, progressbar=False)
 

@@ -9,10 +9,8 @@ import pandas as pd
 
 import odeplan as od
 from analysis.records.common import RESULTS, parser
-from odeplan.control.forecast_check import check
-from odeplan.control.model_file import ModelFile
+from analysis.saving import save
 from odeplan.models import t1d
-from odeplan.support.files import writing
 
 PEOPLE = ("2308", "2306", "2307")  # the model was tuned on the first alone
 _BLOCK, _RESAMPLES = 360, 2000
@@ -44,11 +42,9 @@ def main() -> None:
     variants = {"noise": (t1d, options.origins), "ode": (without_noise(), (options.origins + 3) // 4)}
     hours = {}
     for (variant, (module, origins)), person in itertools.product(variants.items(), options.people):
-        file = ModelFile.load(module)
-        record = file.prepare(od.read_record(options.data / f"uom_{person}.csv"))
-        result = check(file, record, origins=origins, random_seed=options.seed)
-        with writing(RESULTS / f"sensors-{person}-{variant}.csv") as scratch:
-            result.forecasts.to_csv(scratch, index=False)
+        record = od.read_record(options.data / f"uom_{person}.csv")
+        result = od.check_forecasts(module, record, origins=origins, random_seed=options.seed)
+        save(RESULTS / f"sensors-{person}-{variant}.csv", result.forecasts.to_csv(index=False))
         hour = hours[person, variant] = result.forecasts[result.forecasts.lead == 60]
         print(f"\n{person}, {variant}\n{result}")
         print("Gain at 60 min, 90% interval:", gain_interval(hour, np.random.default_rng(options.seed)), flush=True)

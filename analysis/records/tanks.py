@@ -1,32 +1,33 @@
 """The cascaded tanks benchmark: learn from the estimation run, and simulate the validation run freely."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 import odeplan as od
 from analysis.records.common import FIGURES, parser
-from odeplan.commands import fitting
-from odeplan.control.model_file import ModelFile
+from analysis.saving import save_figure
 from odeplan.models import tanks
-from odeplan.support import compat
-from odeplan.support.checks import Array
-from odeplan.support.files import writing
+
+Array = NDArray[np.float64]
 
 LEAD_IN, SUBSETS = 50, 10  # the benchmark allows the first 50 outputs for setting the initial state
 
 
-def learn(table: pd.DataFrame, samples: int, rng: np.random.Generator) -> fitting.Fit:
+def learn(table: pd.DataFrame, samples: int, rng: np.random.Generator) -> xr.DataTree:
     """The posterior from a random choice of the estimation run's levels. The pump's input is known throughout."""
     kept = table.index.isin(rng.choice(len(table), samples, replace=False))
     record = od.read_record(pd.DataFrame({"time (s)": table.t, "pump": table.uEst, "level": table.yEst.where(kept)}))
-    file = ModelFile.load(tanks)
-    return fitting.fit(file.model(file.prepare(record)), "ode", 1000, None, rng)
+    file = od.ModelFile.load(tanks)
+    return od.sample(model=file.model(file.prepare(record)), random_seed=rng, progressbar=False)
 
 
-def simulated(table: pd.DataFrame, idata: compat.InferenceData) -> Array:
+def simulated(table: pd.DataFrame, idata: xr.DataTree) -> Array:
     """The mean of the validation run's readings over the posterior."""
     draws = xr.Dataset({name: idata.posterior[name] for name in tanks.system.params}).isel(draw=slice(None, None, 20))
 
@@ -54,16 +55,16 @@ def main() -> None:
     axes.plot(table.t, table.yVal, color="black", linewidth=1, label="measured")
     for samples, repeats in ((100, SUBSETS), (len(table), 1)):
         for repeat in range(repeats):
-            fit = learn(table, samples, rng)
-            levels = simulated(table, fit.idata)
+            with warnings.catch_warnings(record=True, action="always", category=od.OdeplanWarning) as doubts:
+                idata = learn(table, samples, rng)
+            levels = simulated(table, idata)
             rmse = np.sqrt(np.mean((levels - table.yVal) ** 2))
-            rows.append({"samples": samples, "rmse (V)": rmse, "converged": fit.converged})
+            rows.append({"samples": samples, "rmse (V)": rmse, "doubted": bool(doubts)})
             if repeat == 0:
                 axes.plot(table.t, levels, linewidth=1, label=f"learned from {samples} samples")
     axes.set(xlabel="time (s)", ylabel="lower level (V)")
     figure.legend(ncols=3, loc="outside upper center", frameon=False)
-    with writing(FIGURES / "tanks.png") as scratch:
-        figure.savefig(scratch, dpi=110)
+    save_figure(FIGURES / "tanks.png", figure, dpi=110)
     scores = pd.DataFrame(rows)
     print(scores.round(3), scores.groupby("samples")["rmse (V)"].agg(["median", "min", "max"]).round(3), sep="\n\n")
 

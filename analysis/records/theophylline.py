@@ -7,14 +7,13 @@ import pymc as pm
 
 import odeplan as od
 from analysis.records.common import FIGURES, parser
-from odeplan.control.model_file import ModelFile
+from analysis.saving import save_figure
 from odeplan.models import theophylline
-from odeplan.support.files import writing
 
 
 def records(table: pd.DataFrame) -> dict[int, od.Record]:
     """Each subject's record. The table repeats the only dose, taken at time 0, in every row."""
-    file, table = ModelFile.load(theophylline), table.assign(Dose=table.Dose.where(table.Time == 0))
+    file, table = od.ModelFile.load(theophylline), table.assign(Dose=table.Dose.where(table.Time == 0))
     return {
         int(subject): file.prepare(od.read_record(rows[["Time", "Dose", "conc"]]))
         for subject, rows in table.groupby("Subject")
@@ -46,8 +45,7 @@ def main() -> None:
     problem = theophylline.problem(subjects[options.subject])
     plan = od.plan(idata, problem, name=f"ode{options.subject}", risk=0.05, random_seed=options.seed)
     print(plan.to_dataframe().round(2), plan.certificate, sep="\n")
-    with writing(FIGURES / "theophylline.png") as scratch:
-        plan.plot().savefig(scratch, dpi=90)
+    save_figure(FIGURES / "theophylline.png", plan.plot(), dpi=90)
 
 
 if __name__ == "__main__":

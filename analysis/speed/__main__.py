@@ -31,8 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parse(arguments)
     settings = replace(QUICK if options.quick else Settings(), without=frozenset(options.without))
     # Imported only now, so that NumPy and IPOPT find the limit on their threads.
+    from analysis.saving import save
     from odeplan.kernels import threads
-    from odeplan.support.files import writing
 
     setting = _setting()
     print(", ".join(f"{name} {value}" for name, value in setting.items()))
@@ -48,8 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 print(figure, flush=True)
                 rows.append({"part": part, **figure.as_row()})
         stored = {"format": FORMAT, "setting": setting, "sizes": asdict(settings), "figures": rows}
-        with writing(out) as scratch:
-            scratch.write_text(json.dumps(stored, indent=1, default=sorted))
+        save(out, json.dumps(stored, indent=1, default=sorted))
     verdicts = [row["verdict"] for row in rows]
     print(", ".join(f"{verdicts.count(each)} {each}" for each in sorted(set(verdicts) - {""})) + f". Saved as {out}")
     return int("FAILED" in verdicts)

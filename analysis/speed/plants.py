@@ -26,7 +26,7 @@ TANKS = 10
 LEVELS, VALVES = [f"h{k}" for k in range(TANKS)], [f"k{k}" for k in range(TANKS)]
 
 
-def _cascade(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def _cascade(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     """Each tank drains into the next by Torricelli's law. Pumps feed the first and the sixth."""
     outflows = [getattr(p, valve) * ca.sqrt(getattr(x, level)) for valve, level in zip(VALVES, LEVELS, strict=True)]
     inflows = [u.upper, *outflows[:-1]]
@@ -61,7 +61,7 @@ def tanks(rng: np.random.Generator, intervals: int) -> Plant:
     return _measured(task, truth, prior, pumps, start=-100, read=LEVELS[1::2], noise=0.05, rng=rng)
 
 
-def _inverted(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+def _inverted(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     return {"angle": x.rate, "rate": p.gravity * ca.sin(x.angle) - p.friction * x.rate + p.gain * u.torque}
 
 

@@ -10,6 +10,9 @@ from odeplan._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from odeplan.control.controller import Controller as Controller
+    from odeplan.control.forecast_check import ForecastCheck as ForecastCheck
+    from odeplan.control.forecast_check import check_forecasts as check_forecasts
+    from odeplan.control.model_file import ModelFile as ModelFile
     from odeplan.draws.scenarios import Scenarios as Scenarios
     from odeplan.dynamics.inputs import Doses as Doses
     from odeplan.dynamics.inputs import Pulses as Pulses
@@ -18,6 +21,8 @@ if TYPE_CHECKING:
     from odeplan.dynamics.kalman import kalman_filter as kalman_filter
     from odeplan.dynamics.simulation import simulate as simulate
     from odeplan.dynamics.system import System as System
+    from odeplan.dynamics.tracing import Expression as Expression
+    from odeplan.dynamics.tracing import Symbols as Symbols
     from odeplan.errors import DataError as DataError
     from odeplan.errors import InfeasibleError as InfeasibleError
     from odeplan.errors import ModelError as ModelError
@@ -33,14 +38,19 @@ if TYPE_CHECKING:
     from odeplan.planning.planner import plan as plan
     from odeplan.planning.problem import Problem as Problem
     from odeplan.records.read import read_record as read_record
+    from odeplan.records.record import Measurements as Measurements
     from odeplan.records.record import Record as Record
 
 _HOMES = {
     "control.controller": ("Controller",),
+    "control.forecast_check": ("ForecastCheck", "check_forecasts"),
+    "control.model_file": ("ModelFile",),
+    "draws.scenarios": ("Scenarios",),
     "dynamics.inputs": ("Doses", "Pulses", "Ramps", "Steps"),
     "dynamics.kalman": ("kalman_filter",),
     "dynamics.simulation": ("simulate",),
     "dynamics.system": ("System",),
+    "dynamics.tracing": ("Expression", "Symbols"),
     "errors": ("DataError", "InfeasibleError", "ModelError", "OdeplanError", "OdeplanWarning", "SolverError"),
     "inference.samplers.metropolis": ("Metropolis",),
     "inference.trajectory": ("trajectory",),
@@ -50,9 +60,8 @@ _HOMES = {
     "planning.planner": ("plan",),
     "planning.problem": ("Problem",),
     "planning.plan": ("Plan",),
-    "draws.scenarios": ("Scenarios",),
     "records.read": ("read_record",),
-    "records.record": ("Record",),
+    "records.record": ("Measurements", "Record"),
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_MODULES)

@@ -1,17 +1,11 @@
 """Every error and warning that odeplan raises. Each message gives the cause and the remedy."""
 
-from __future__ import annotations
-
 import difflib
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from types import FrameType
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from odeplan.planning.plan import Plan
+from typing import Any
 
 
 class OdeplanError(Exception):
@@ -36,10 +30,10 @@ class InfeasibleError(OdeplanError):
     Attributes:
         constraint: The name of the constraint that is broken most.
         time: Where the least-violating plan breaks it most.
-        plan: The least-violating plan, marked as unsafe.
+        plan: The least-violating `Plan`, marked as unsafe.
     """
 
-    def __init__(self, message: str, constraint: str, time: float, plan: Plan) -> None:
+    def __init__(self, message: str, constraint: str, time: float, plan: Any) -> None:
         super().__init__(message)
         self.constraint = constraint
         self.time = time
@@ -56,7 +50,7 @@ class OdeplanWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an `OdeplanWarning` that points at the user's own line."""
     package = str(Path(__file__).parent)
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -88,7 +88,7 @@ def test_the_adapter_gives_the_plan_and_shows_only_what_a_clinic_knows():
     }
     assert record.measurements("glucose").times[-1] == record.now == patient.time
     usual = patient.samples[-1].carbs / 10  # the patient's ratio in simglucose's Quest.csv
-    low, high = (limit(record.now) for limit in pump.problem(record)._controls["depot"])
+    low, high = (limit(record.now) for limit in pump.problem(record).stated.controls["depot"])
     assert low < usual < high < 2 * usual
 
 

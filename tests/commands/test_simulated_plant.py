@@ -14,9 +14,8 @@ import odeplan as od
 from odeplan.commands import loop_files
 from odeplan.commands.rehearsal import rehearse
 from odeplan.commands.simulated_plant import SimulatedPlant
-from odeplan.control.model_file import ModelFile
 
-LEAKY = ModelFile.load(Path(__file__).parents[1] / "control" / "leaky.py")
+LEAKY = od.ModelFile.load(Path(__file__).parents[1] / "control" / "leaky.py")
 ROWS = pd.DataFrame({"time": [0, 1, 2, 3], "y": [0.1, 0.9, 1.8, 99], "u": [1, None, None, 0.123]})
 RECORD = od.read_record(ROWS, now=2)
 
@@ -48,7 +47,7 @@ def variant(observe=None, *, system=LEAKY.system, control="u", **names):
         known = {} if control == "u" else {"u": 0}
         return od.Problem(system, horizon=4, intervals=8, controls={control: (0, 1)}, inputs=known)
 
-    return ModelFile.load(SimpleNamespace(system=system, model=model, problem=problem, measured="y", **names))
+    return od.ModelFile.load(SimpleNamespace(system=system, model=model, problem=problem, measured="y", **names))
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +58,7 @@ def run():
 def drive(file, record, template, value, steps):
     """The plant after `steps` times one unit of time, with the only control held at `value`."""
     plant, problem = SimulatedPlant(file, record, 1, random_seed=0), file.problem(record)
-    controls = {name: np.full(8, value) for name in problem._controls}
+    controls = {name: np.full(8, value) for name in problem.stated.controls}
     for _ in range(steps):
         plant(replace(template, times=plant.record.now + problem.grid, controls=controls, problem=problem))
     return plant, np.array([plant.pieces[0]["x"][0], *(piece["x"][-1] for piece in plant.pieces)])

@@ -7,8 +7,6 @@ import pytest
 
 import odeplan as od
 from odeplan.control import forecast_check
-from odeplan.control.forecast_check import Check, check
-from odeplan.control.model_file import ModelFile
 from odeplan.inference.samplers.updating import Learner
 
 SD = 0.5
@@ -39,13 +37,12 @@ def line_file(observe=lambda level, y: pm.Normal("reading", level, SD, observed=
     def problem(record):
         return od.Problem(LINE, horizon=8, intervals=1, controls={"push": (0, 1)})
 
-    return ModelFile.load(SimpleNamespace(system=LINE, model=model, problem=problem, measured=["y"]))
+    return od.ModelFile.load(SimpleNamespace(system=LINE, model=model, problem=problem, measured=["y"]))
 
 
 def run(values, file=None, window=None, **options):
-    file = file or line_file()
-    record = file.prepare(od.read_record(pd.DataFrame({"time": TIMES[: len(values)], "y": values})), window)
-    return check(file, record, **{"origins": 2, "random_seed": 0} | options)
+    record = od.read_record(pd.DataFrame({"time": TIMES[: len(values)], "y": values}))
+    return od.check_forecasts(file or line_file(), record, window=window, **{"origins": 2, "random_seed": 0} | options)
 
 
 @pytest.fixture(scope="module")
@@ -139,7 +136,7 @@ def test_a_forecast_beyond_a_censored_readings_limit_is_right(values):
 
 
 def test_too_few_forecasts_do_not_pass(result):
-    few = Check(result.forecasts[:9], {}, {})
+    few = od.ForecastCheck(result.forecasts[:9], {}, {})
     assert "too few forecasts" in few.objections[0]
 
 

@@ -2,7 +2,6 @@ import pandas as pd
 import pytest
 
 import odeplan as od
-from odeplan.control.model_file import ModelFile
 
 SYSTEM = 'import odeplan as od\nsystem = od.System(lambda t, x, u, p: {"x": u.u}, states=["x"], inputs=["u"], step=1)\n'
 FUNCTIONS = "def model(record):\n    return 1 / 0\ndef problem(record):\n    return None\n"
@@ -10,7 +9,7 @@ FUNCTIONS = "def model(record):\n    return 1 / 0\ndef problem(record):\n    ret
 
 def load(tmp_path, text):
     (tmp_path / "mine.py").write_text(text)
-    return ModelFile.load(tmp_path / "mine.py")
+    return od.ModelFile.load(tmp_path / "mine.py")
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ import pytest
 
 import odeplan as od
 from odeplan.commands import pipeline
-from odeplan.control.model_file import ModelFile
 from odeplan.control.outliers import surprising
 from odeplan.inference.predictive import Prediction
 
@@ -61,7 +60,7 @@ def test_the_last_input_is_what_the_model_reads_from_any_column():
     def percent(record):
         return od.Steps(record.events("opening")[0], record.events("opening")[1] / 10)
 
-    file = ModelFile.load(tank(percent, **LIMITED))
+    file = od.ModelFile.load(tank(percent, **LIMITED))
     found = pipeline.run(file, record(1, (0, "opening", 10), (0.5, "opening", 40)), pipeline.Settings(1))
     np.testing.assert_allclose(found.plan.controls["v"], [5, 6], rtol=1e-6)
 

@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 from scipy.integrate import trapezoid
 
 import odeplan as od
-from odeplan.control.model_file import ModelFile
 from odeplan.models import t1d
 
-FILE = ModelFile.load("t1d")
+FILE = od.ModelFile.load("t1d")
 ODE = od.System(t1d.dynamics, states=t1d.system.states, params=t1d.system.params, inputs=t1d.system.inputs, step=5)
 PARAMS = {"insulin_time": 45, "meal_time": 40, "carb_rise": 4, "sensitivity": 40, "basal_need": 1.2}
 PARAMS |= {"effectiveness": 0.005, "carb_error": 0.1, "drift_sd": 0.001, "drift_time": 20}
@@ -108,5 +107,5 @@ def test_real_records_give_a_days_model_and_their_own_controls(shared, name, con
     record = FILE.prepare(od.read_record(shared / "data" / "t1d-record" / name))
     assert record.now - record.start == 1440
     assert [rv.name for rv in FILE.model(record).observed_RVs] == ["glucose"]
-    assert set(FILE.problem(record)._controls) == controls
+    assert set(FILE.problem(record).stated.controls) == controls
     assert 0.1 < t1d.therapy(record)[1] < 2.5

@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import odeplan as od
-from odeplan.records.own_units import Units
+from odeplan.records.own_units import OwnUnits
 from odeplan.report.figures import plan_figure
 
 SYSTEM = od.System(lambda t, x, u, p: {"a": u.push, "b": 0.0}, states=["a", "b"], inputs=["push"], step=1)
@@ -83,6 +83,6 @@ def test_a_bound_that_is_lifted_throughout_is_not_in_the_legend():
 
 @pytest.mark.parametrize(("limits", "used"), [((-1, 0), False), ((0, 1e-3), True), ((-1, -0.5), True)])
 def test_the_report_names_an_unused_control_in_place_of_its_panel(limits, used):
-    svg = base64.b64decode(plan_figure(planned(9, {"push": limits}), Units(), Units()).split(",")[1]).decode()
+    svg = base64.b64decode(plan_figure(planned(9, {"push": limits}), OwnUnits(), OwnUnits()).split(",")[1]).decode()
     assert svg.count('<g id="axes_') == 1 + used
     assert ("Zero throughout: push" in svg) != used

@@ -104,15 +104,14 @@ def test_the_limit_of_a_cgroup_counts_less_what_cannot_give_way(files, tmp_path,
 
 def test_a_loop_too_large_for_any_memory_is_refused_at_once():
     from odeplan.commands.rehearsal import rehearse
-    from odeplan.control.model_file import ModelFile
 
     model, record = CONTROL / "leaky.py", od.read_record(pd.DataFrame({"time": [0], "y": [0]}))
     for call, cause in [
         (lambda: od.Controller(model, every=1e-6).step(record), "every=1e-06"),
         (lambda: od.Controller(model, every=1e-320).step(record), "every="),
         (lambda: od.Controller(model, risk=1e-12), "risk=1e-12"),
-        (lambda: rehearse(ModelFile.load(model), record, every=1e-320), "--every"),
-        (lambda: rehearse(ModelFile.load(model), record, steps=10**12), "--steps"),
+        (lambda: rehearse(od.ModelFile.load(model), record, every=1e-320), "--every"),
+        (lambda: rehearse(od.ModelFile.load(model), record, steps=10**12), "--steps"),
     ]:
         with pytest.raises(od.ModelError, match=cause):
             call()

@@ -4,7 +4,7 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 
 import odeplan as od
-from odeplan.records.own_units import Units
+from odeplan.records.own_units import OwnUnits
 from odeplan.support.panels import ClockFormatter, panels
 
 
@@ -27,6 +27,6 @@ def test_ticks_show_the_time_and_each_new_date(ticks, labels):
 def test_the_axis_shows_the_records_own_zone_across_a_change_of_the_clocks():
     table = pd.DataFrame({"time": ["2024-03-30 23:10", "2024-03-31 05:10"], "y": [1, 2]})
     record = od.read_record(table, timezone="Europe/Berlin")
-    (axes,) = panels(Figure(), [1], [record.start, record.now], Units(record))
+    (axes,) = panels(Figure(), [1], [record.start, record.now], OwnUnits(record))
     labels = [each.get_text() for each in axes.get_xticklabels()]
     assert list(dict.fromkeys(labels)) == ["00:00\n31 Mar 2024", "01:00", "03:00", "04:00", "05:00"]

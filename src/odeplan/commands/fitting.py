@@ -2,7 +2,7 @@
 
 import math
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -10,9 +10,9 @@ import pymc as pm
 from odeplan.draws.posterior_draws import Draws
 from odeplan.draws.posterior_format import NOT_CONVERGED
 from odeplan.errors import warn
-from odeplan.inference.samplers.diagnostics import HIGHEST_RHAT, LEAST_ESS_A_CHAIN
 from odeplan.inference.samplers.sampling import Request, Run, run_sampler
 from odeplan.planning.certificates.risk_search import draws_needed
+from odeplan.report.findings import Fit, Unknown
 from odeplan.support import checks, compat
 from odeplan.support.checks import Array
 
@@ -21,38 +21,6 @@ CHAINS, CONFIDENCE = 4, 0.99
 _DRAWS_OVER_RISK = 100  # independent ones; more would hardly make the plan cheaper
 _MOST_MOVES = 400_000  # in all chains, unless the certificate cannot do with so few
 _MOST_JUDGED = 10_000  # draws a chain from which R-hat and the effective sample sizes are computed
-
-
-@dataclass(frozen=True)
-class Unknown:
-    """One scalar unknown: the element `index` of `variable`, with its draws in shape (chain, draw)."""
-
-    name: str
-    variable: str
-    index: tuple[int, ...]
-    draws: Array
-    r_hat: float
-    ess_bulk: float
-    ess_tail: float
-
-    @property
-    def converged(self) -> bool:
-        return self.r_hat <= HIGHEST_RHAT and self.ess_bulk >= LEAST_ESS_A_CHAIN * len(self.draws)
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A posterior and its diagnostics."""
-
-    idata: compat.InferenceData
-    unknowns: list[Unknown]
-    converged: bool
-
-    def statistic(self, name: str) -> Array:
-        """One of the sampler's statistics, in shape (chain, draw)."""
-        stats = compat.group(self.idata, "sample_stats")
-        assert stats is not None
-        return stats[name].values
 
 
 def fit(model: pm.Model, trajectory: str, draws: int, risk: float | None, rng: np.random.Generator) -> Fit:

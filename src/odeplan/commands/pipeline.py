@@ -1,6 +1,6 @@
 """The job of `odeplan run`: from a model file and a record to a posterior, its checks and a plan."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -15,56 +15,16 @@ from odeplan.inference.filters.filtered_density import noisy_rollouts
 from odeplan.inference.trajectory import rollouts_in
 from odeplan.planning.plan import Plan
 from odeplan.planning.planner import plan
-from odeplan.records.own_units import Units
+from odeplan.records.own_units import OwnUnits
 from odeplan.records.record import Record
-from odeplan.report.measured_series import Series, series_of
-from odeplan.support import checks
+from odeplan.report.findings import Findings, Settings
+from odeplan.report.measured_series import series_of
 from odeplan.support.checks import Array
 
 _PRIOR_DRAWS = 500  # they are drawn one by one, and serve only for a sketch
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The options of a run."""
-
-    seed: int = 0
-    scenarios: int = 100
-    risk: float | None = None
-    draws: int = 1000
-
-    def __post_init__(self) -> None:
-        if self.risk is not None:
-            checks.probability(self.risk, "--risk")
-
-
-@dataclass(frozen=True)
-class Result:
-    """All that a run found.
-
-    Attributes:
-        model: The model file's name.
-        units, control_units: Of states and of controls. A dose has its state's name, but a column of its own.
-        prior: Draws of the free variables; none where a prior is improper.
-        noisy: Whether a system has process noise.
-        plan: The plan; the least-violating one if none is safe; None if the solver failed.
-        failure: Why there is no safe plan.
-    """
-
-    model: str
-    record: Record
-    settings: Settings
-    units: Units
-    control_units: Units
-    fit: fitting.Fit
-    prior: dict[str, Array]
-    series: list[Series]
-    noisy: bool
-    plan: Plan | None
-    failure: InfeasibleError | SolverError | None
-
-
-def run(file: ModelFile, record: Record, settings: Settings) -> Result:
+def run(file: ModelFile, record: Record, settings: Settings) -> Findings:
     """Learn from a prepared record, and plan from its now. Doubts are warnings; having no safe plan is a result."""
     model, problem = file.model(record), file.problem(record)
     trajectory = planned_trajectory(rollouts_in(model.deterministics))
@@ -102,13 +62,12 @@ def run(file: ModelFile, record: Record, settings: Settings) -> Result:
     if misfit and found is not None and found.certificate is not None:
         doubts = ("the model does not fit", *found.certificate.doubts)
         found = replace(found, certificate=replace(found.certificate, doubts=doubts))
-    assumed = getattr(file.module, "units", None) or {}
-    return Result(
+    return Findings(
         model=file.name,
         record=record,
         settings=settings,
-        units=Units(record, {each.quantity: each.name for each in series if each.quantity}, assumed),
-        control_units=Units(record, getattr(file.module, "control_columns", {}), assumed),
+        units=OwnUnits(record, {each.quantity: each.name for each in series if each.quantity}, file.units),
+        control_units=OwnUnits(record, {name: file.column(name) for name in problem.stated.controls}, file.units),
         fit=fit,
         prior=_prior(model, checking),
         series=series,

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from odeplan.commands.pipeline import Result
 from odeplan.errors import DataError
 from odeplan.planning.plan import Plan
-from odeplan.records.own_units import Units
+from odeplan.records.own_units import OwnUnits
 from odeplan.records.record import Record
+from odeplan.report.findings import Findings
 from odeplan.report.page import render
 from odeplan.report.run_summary import summarise
 from odeplan.support.compat import InferenceData
@@ -34,23 +34,25 @@ def require_writable(folder: Path, records: Iterable[Path] = ()) -> None:
             raise DataError(f"The results would replace the record {target}. Choose another folder with --out.")
 
 
-def write(folder: Path, result: Result, doubts: list[str], example: Record | None) -> tuple[dict[str, Any], list[str]]:
+def write(
+    folder: Path, findings: Findings, doubts: list[str], example: Record | None
+) -> tuple[dict[str, Any], list[str]]:
     """Write a run's files, and return its summary and their names."""
-    summary = summarise(result, doubts)
+    summary = summarise(findings, doubts)
     contents = {
-        POSTERIOR: netcdf_bytes(_as_tree(result.fit.idata)),
+        POSTERIOR: netcdf_bytes(_as_tree(findings.fit.idata)),
         SUMMARY: (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode(),
-        REPORT: render(result, summary).encode(),
+        REPORT: render(findings, summary).encode(),
     }
     if example is not None:
         contents[EXAMPLE] = csv_bytes(example_table(example))
-    if result.plan is not None and result.plan.safe:
-        contents[PLAN] = csv_bytes(plan_table(result.plan, result.control_units))
+    if findings.plan is not None and findings.plan.safe:
+        contents[PLAN] = csv_bytes(plan_table(findings.plan, findings.control_units))
     write_together(folder, contents, outdated=[PLAN])  # the old plan goes first, and the new one arrives last
     return summary, list(contents)
 
 
-def plan_table(plan: Plan, units: Units) -> pd.DataFrame:
+def plan_table(plan: Plan, units: OwnUnits) -> pd.DataFrame:
     """One row an interval, in the record's own time, names and units."""
     controls = {units.header(name): units.values(name, values) for name, values in plan.controls.items()}
     return pd.DataFrame({"time": [units.stamp(each) for each in plan.times[:-1]], **controls})
@@ -59,7 +61,7 @@ def plan_table(plan: Plan, units: Units) -> pd.DataFrame:
 def example_table(record: Record) -> pd.DataFrame:
     """A record as a table that reads back to the same."""
     table = record.table.assign(time=lambda rows: record.to_clock(rows["time"].to_numpy()))
-    units = {name: record.own_unit(name) for name in record.columns} | {"time": Units(record).time_unit}
+    units = {name: record.own_unit(name) for name in record.columns} | {"time": OwnUnits(record).time_unit}
     return table.rename(columns={name: f"{name} ({unit})" for name, unit in units.items() if unit})
 
 

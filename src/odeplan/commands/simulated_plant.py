@@ -1,13 +1,11 @@
 """A plant for any model file: one posterior draw, which moves and is measured as the model says."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -19,15 +17,15 @@ from odeplan.dynamics.grid import Grid, Known
 from odeplan.dynamics.model_warnings import restarting
 from odeplan.dynamics.simulation import simulate
 from odeplan.errors import ModelError, SolverError
-from odeplan.inference.density.prior_draws import _Sampler
+from odeplan.inference.density.prior_draws import GraphSampler
 from odeplan.inference.samplers.updating import Learner
 from odeplan.inference.trajectory import rollouts_in
 from odeplan.planning.plan import Plan
+from odeplan.planning.plan_data import control_table
 from odeplan.planning.transcription import Transcription
-from odeplan.records.column import Column
 from odeplan.records.record import Record
 from odeplan.support import checks, compat
-from odeplan.support.checks import Array, Seed
+from odeplan.support.checks import Seed
 
 _DRAWS = 1000  # of which one is the truth; fewer would make the learner's checks noisy
 
@@ -45,11 +43,11 @@ class SimulatedPlant:
     def __init__(self, file: ModelFile, record: Record, every: float, random_seed: Seed = None) -> None:
         self._file, self._every, self._rng = file, checks.positive(every, "every"), checks.generator(random_seed)
         record = file.prepare(record)
-        self.columns = {control: file.column(control) for control in file.problem(record)._controls}
+        self.columns = {control: file.column(control) for control in file.problem(record).stated.controls}
         present = [name for name in file.measured(record) if name in record and name not in self.columns.values()]
         self.measured = [name for name in present if record.measurements(name).times.size]
         for name in [*present, *self.columns.values()]:
-            record = _rewritten(record, name, record.now, [], [], keep_same=True)
+            record = record.rewritten(name, record.now, [], [], keep_same=True)
         self.record = record.at(record.now)
 
         model = file.model(self.record)
@@ -65,11 +63,11 @@ class SimulatedPlant:
     @restarting()
     def __call__(self, plan: Plan) -> Record:
         start, end = self.record.now, min(self.record.now + self._every, float(plan.times[-1]))
-        applied = Transcription.of(plan.problem, start).open_loop(plan._table).known
+        applied = Transcription.of(plan.problem, start).open_loop(control_table(plan)).known
         path = self._path(applied, start, end)
         record, begun = self.record.at(end), rounding.before(plan.times[:-1], end, plan.problem.horizon)
         for control, column in self.columns.items():
-            record = _rewritten(record, column, start, plan.times[:-1][begun], plan.controls[control][begun])
+            record = record.rewritten(column, start, plan.times[:-1][begun], plan.controls[control][begun])
 
         # Only the model file knows how a column becomes an observed variable. So it is given a value that occurs
         # nowhere else, and wherever that value turns up, the reading is drawn.
@@ -134,7 +132,7 @@ class SimulatedPlant:
         graphs = [*model.observed_RVs, *observed]
         used = {each: given[each] for each in ancestors(graphs, blockers=list(given)) if each in given}
         graphs = list(graph_replace(graphs, used)) if used else graphs
-        found = [each.ravel() for each in _Sampler(graphs)(1, self._rng)]
+        found = [each.ravel() for each in GraphSampler(graphs)(1, self._rng)]
         drawn, data = (np.concatenate([[], *part]) for part in (found[: len(observed)], found[len(observed) :]))
         places = {name: np.flatnonzero(np.isclose(data, mark, rtol=1e-9, atol=0)) for name, mark in marks.items()}
         if not any(each.size for each in places.values()):
@@ -153,27 +151,5 @@ def _trajectory(model: pm.Model) -> Apply:
 
 def _with_readings(record: Record, readings: Mapping[str, float]) -> Record:
     for name, value in readings.items():
-        record = _rewritten(record, name, record.now, [record.now], [value])
+        record = record.rewritten(name, record.now, [record.now], [value])
     return record
-
-
-def _rewritten(
-    record: Record, name: str, since: float, times: ArrayLike, values: ArrayLike, *, keep_same: bool = False
-) -> Record:
-    """The record with these entries, in the model's units, in place of a column's entries from `since` on.
-
-    With `keep_same`, the entries at `since` itself stay.
-    """
-    new = Column.of(name, times, record.to_own_units(name, values))
-    if name in record:
-        old = record._column(name)
-        at = rounding.snapped(old.times, np.array([since]), record.now - record.start)
-        old = old.take(at <= since if keep_same else at < since)
-        joined: dict[str, Array] = {
-            field: np.append(getattr(old, field), getattr(new, field))
-            for field in ("times", "values", "sides", "slots")
-        }
-        new = replace(old, **joined)  # type: ignore[arg-type]
-    elif not new.times.size:
-        return record
-    return replace(record, _columns={**record._columns, record._key(name): new})

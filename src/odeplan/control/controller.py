@@ -11,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from odeplan.control.controller_file import SavedController, load_controller, save_controller
 from odeplan.control.estimator import Estimator, planned_in
 from odeplan.control.fallback import covers, rest_of
 from odeplan.control.handover import take_over, too_soon
-from odeplan.control.model_file import ModelFile
+from odeplan.control.model_file import ModelFile, ModelSource
 from odeplan.control.replanning import CONFIDENCE, replan
 from odeplan.draws.posterior_draws import Draws
-from odeplan.errors import DataError, InfeasibleError, SolverError, warn
+from odeplan.errors import DataError, InfeasibleError, ModelError, SolverError, warn
 from odeplan.inference.samplers.updating import Learner
 from odeplan.planning.certificates.risk_search import draws_needed
 from odeplan.planning.plan import Plan
 from odeplan.planning.planner import plan
-from odeplan.planning.problem import Problem
+from odeplan.planning.problem import Problem, restated
 from odeplan.records.record import Record
 from odeplan.support import checks, compat
 from odeplan.support.checks import Seed
@@ -35,14 +36,14 @@ class Controller:
     """Learns and plans again at each step. A certificate covers one plan, not the whole run.
 
     Args:
-        model: A built-in model's name, a model file's path, or a module with the same names.
+        model: A built-in model's name, a model file's path, a module with the same names, or a `ModelFile`.
         every: The control interval, where it should differ from the problem's.
         risk: As in `plan`, for each step.
     """
 
     def __init__(
         self,
-        model: str | os.PathLike[str] | ModuleType,
+        model: ModelSource,
         *,
         every: float | None = None,
         risk: float | None = None,
@@ -109,31 +110,35 @@ class Controller:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that the controller knows to one netCDF file. Restored, it makes the same plans."""
-        from odeplan.control.controller_file import save_controller
+        names = [list(self._file.system.states), list(self._file.system.params)]
+        built_in = self._file.name if _is_built_in(self._file) else None
+        save_controller(SavedController(built_in, names, self.every, self.risk, self._estimator, self._last), path)
 
-        save_controller(self, path)
-
-    @staticmethod
-    def load(path: str | os.PathLike[str], model: str | os.PathLike[str] | ModuleType | None = None) -> Controller:
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: ModelSource | None = None) -> Controller:
         """Restore a saved controller. A model that is not built in must be named again: the file runs no code."""
-        from odeplan.control.controller_file import load_controller
-
-        return load_controller(path, model)
+        saved = load_controller(path)
+        model = model or saved.built_in
+        if model is None:
+            raise ModelError(
+                "The controller was saved with a model of your own. Name it: Controller.load(path, model)."
+            )
+        controller = cls(model, every=saved.every, risk=saved.risk)
+        if saved.names != [list(controller._file.system.states), list(controller._file.system.params)]:
+            raise DataError("The controller was saved with a system of other states or parameters. Pass that model.")
+        controller._estimator, controller._last = saved.estimator, saved.last
+        return controller
 
     def _plan(self, problem: Problem) -> Plan:
         rng = self._estimator.learner.rng
-        start = self._last if self._last is not None and set(self._last.controls) == set(problem._controls) else None
+        start = (
+            self._last if self._last is not None and set(self._last.controls) == set(problem.stated.controls) else None
+        )
         # The learner has moved its draws until they are independent, so the planner need not thin them.
-        draws = replace(Draws.read(self.posterior, self._name()), independent=True)
+        draws = replace(Draws.read(self.posterior, planned_in(self.posterior)), independent=True)
         if self.risk is not None and start is not None:
             return replan(draws, problem, self.risk, start, rng)
         return plan(draws, problem, risk=self.risk, confidence=CONFIDENCE, start_from=start, random_seed=rng)
-
-    def _name(self) -> str:
-        """The trajectory to plan with."""
-        posterior = compat.group(self.posterior, "posterior")
-        assert posterior is not None
-        return planned_in(posterior)
 
     def _on_own_intervals(self, problem: Problem) -> Problem:
         if self.every is None:
@@ -145,14 +150,18 @@ class Controller:
             "Use a longer interval, in the model's unit of time.",
         )
         starts = self.every * np.arange(max(math.ceil(count - 1e-9), 1))
-        return problem._with(grid=np.append(starts, problem.horizon))
+        return restated(problem, grid=np.append(starts, problem.horizon))
 
     def __getstate__(self) -> dict[str, Any]:
         """A module cannot be pickled, so the model is loaded again from where it came."""
-        source = self._source
+        source = self._source.module if isinstance(self._source, ModelFile) else self._source
         if isinstance(source, ModuleType):
-            source = self._file.name if source.__name__.startswith("odeplan.models.") else source.__file__ or source
+            source = self._file.name if _is_built_in(self._file) else source.__file__ or source
         return self.__dict__ | {"_source": source, "_file": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _file=ModelFile.load(state["_source"]))
+
+
+def _is_built_in(file: ModelFile) -> bool:
+    return getattr(file.module, "__name__", "") == f"odeplan.models.{file.name}"

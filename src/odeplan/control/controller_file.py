@@ -2,18 +2,17 @@
 
 import json
 import os
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, dataclass
 
 import xarray as xr
 
 from odeplan._version import __version__
-from odeplan.control.controller import Controller
+from odeplan.control.estimator import Estimator
 from odeplan.control.model_file import built_in
 from odeplan.control.outliers import Gate
-from odeplan.errors import DataError, ModelError
 from odeplan.inference.gaussian_summary import Summary
-from odeplan.inference.samplers.updating import Pool
+from odeplan.inference.samplers.updating import Learner, Pool
+from odeplan.planning.plan import Plan
 from odeplan.planning.plan_file import plan_from_dataset, plan_to_dataset
 from odeplan.support import compat
 from odeplan.support.files import FORMAT_ATTRIBUTE, netcdf_bytes, reading, require_format, writing
@@ -21,14 +20,31 @@ from odeplan.support.files import FORMAT_ATTRIBUTE, netcdf_bytes, reading, requi
 CONTROLLER_FORMAT = 2
 
 
-def save_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
+@dataclass(frozen=True)
+class SavedController:
+    """All that a controller knows.
+
+    Attributes:
+        built_in: The model's name, if it is a built-in one.
+        names: Of the system's states and of its parameters.
+        last: The plan of the last step.
+    """
+
+    built_in: str | None
+    names: list[list[str]]
+    every: float | None
+    risk: float | None
+    estimator: Estimator
+    last: Plan | None
+
+
+def save_controller(controller: SavedController, path: str | os.PathLike[str]) -> None:
     """Write `controller` atomically."""
-    estimator, file = controller._estimator, controller._file
+    estimator = controller.estimator
     pool, summary, bits = estimator.learner.pool, estimator.summary, estimator.learner.rng.bit_generator
-    is_built_in = getattr(file.module, "__name__", "") == f"odeplan.models.{file.name}"
     details = {
-        "model": file.name if is_built_in else None,
-        "names": [file.system.states, file.system.params],
+        "model": controller.built_in,
+        "names": controller.names,
         "every": controller.every,
         "risk": controller.risk,
         "size": estimator.learner.size,
@@ -52,13 +68,13 @@ def save_controller(controller: Controller, path: str | os.PathLike[str]) -> Non
     if summary is not None:
         arrays = {"mean": ("row", summary.mean), "factor": (("row", "column"), summary.factor)}
         groups["summary"] = xr.Dataset(arrays, attrs={"time": summary.time})
-    if controller._last is not None:
-        groups["plan"] = plan_to_dataset(controller._last)
+    if controller.last is not None:
+        groups["plan"] = plan_to_dataset(controller.last)
     with writing(path) as scratch:
         scratch.write_bytes(netcdf_bytes(xr.DataTree.from_dict(groups)))
 
 
-def load_controller(path: str | os.PathLike[str], model: Any) -> Controller:
+def load_controller(path: str | os.PathLike[str]) -> SavedController:
     """Read what `save_controller` wrote."""
     with (
         reading(path, "a controller", "Controller.save"),
@@ -67,15 +83,8 @@ def load_controller(path: str | os.PathLike[str], model: Any) -> Controller:
         details = json.loads(tree.attrs["controller"])
         require_format(tree.attrs[FORMAT_ATTRIBUTE], CONTROLLER_FORMAT, os.fspath(path))
         groups = {name: each.to_dataset().load() for name, each in tree.children.items()}
-        if model is None and details["model"] not in built_in():
-            raise ModelError(
-                "The controller was saved with a model of your own. Name it: Controller.load(path, model)."
-            )
-        controller = Controller(model or details["model"], every=details["every"], risk=details["risk"])
-        system, estimator = controller._file.system, controller._estimator
-        if details["names"] != [list(system.states), list(system.params)]:
-            raise DataError("The controller was saved with a system of other states or parameters. Pass that model.")
-        estimator.learner.rng.bit_generator.state, estimator.learner.size = details["generator"], details["size"]
+        estimator = Estimator(Learner(0, details["size"], renew=details["risk"] is not None))
+        estimator.learner.rng.bit_generator.state = details["generator"]
         estimator.start, estimator.span, gate = details["start"], details["span"], details["gate"]
         estimator.gate = Gate(
             [*map(tuple, gate["aside"])], {name: tuple(each) for name, each in gate["doubted"].items()}
@@ -88,6 +97,6 @@ def load_controller(path: str | os.PathLike[str], model: Any) -> Controller:
             estimator.learner.pool = Pool(pool["points"].values, pool["logp"].values, **pool.attrs)
         if (summary := groups.get("summary")) is not None:
             estimator.summary = Summary(float(summary.attrs["time"]), summary["mean"].values, summary["factor"].values)
-        if "plan" in groups:
-            controller._last = plan_from_dataset(groups["plan"], os.fspath(path))
-    return controller
+        last = plan_from_dataset(Plan, groups["plan"], os.fspath(path)) if "plan" in groups else None
+        name = details["model"] if details["model"] in built_in() else None  # a file cannot name code to run
+        return SavedController(name, details["names"], details["every"], details["risk"], estimator, last)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from odeplan.control.model_file import ModelFile
 from odeplan.control.outliers import Gate, Reading, surprising
@@ -72,7 +71,7 @@ class Estimator:
         """The part of the record to learn from."""
         if self.start is not None and self.start > record.now:
             self.start, self.summary, self.posterior = None, None, None
-        if getattr(file.module, "window", None) is not None:
+        if file.window is not None:
             if self.start is None or record.now - self.start > _SLACK * (record.now - record.start):
                 self.start = record.start
             return record.since(self.start)
@@ -90,7 +89,7 @@ class Estimator:
     @restarting()
     def _model(self, file: ModelFile, record: Record, believed: Reading | None = None) -> pm.Model:
         aside = [each for each in self.gate.aside if each != believed]
-        model = file.model(record._without(file.measured(record), aside))
+        model = file.model(record.without(file.measured(record), aside))
         return self.summary.replace_priors(model) if self.summary else model
 
     def _forecast_anew(
@@ -107,7 +106,7 @@ class Estimator:
     def _learned_until(self) -> float:
         posterior = compat.group(self.posterior, "posterior")
         assert posterior is not None
-        return float(posterior[TrajectoryNames(planned_in(posterior)).end_axis][0])
+        return float(posterior[TrajectoryNames(planned_in(self.posterior)).end_axis][0])
 
     def _remember(self, record: Record) -> None:
         times = [time for time, _ in self.gate.aside] + ([self.summary.time] if self.summary else [])
@@ -130,8 +129,10 @@ class Estimator:
         self.summary = Summary.of(model, learner.pool.points, idata)
 
 
-def planned_in(posterior: xr.Dataset) -> str:
+def planned_in(idata: compat.InferenceData | None) -> str:
     """The name of the trajectory to plan with."""
+    posterior = compat.group(idata, "posterior")
+    assert posterior is not None
     names = [str(each).removesuffix("_state_name") for each in posterior.dims if str(each).endswith("_state_name")]
     return planned_trajectory(names)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from odeplan.dynamics import rounding
 from odeplan.planning.plan import Plan
+from odeplan.planning.problem import restated
 
 
 def covers(plan: Plan, now: float) -> bool:
@@ -20,7 +21,7 @@ def rest_of(plan: Plan, now: float, note: str) -> Plan:
     times = np.append(now, plan.times[first + 1 :])
     controls = {name: values[first:].copy() for name, values in plan.controls.items()}
     if rounding.before(plan.times[first], now, plan.problem.horizon):
-        for name in plan.problem._dosed:  # the dose of an interval that has begun is given already
+        for name in plan.problem.stated.dosed:  # the dose of an interval that has begun is given already
             controls[name][0] = 0
     return replace(
         plan,
@@ -32,6 +33,6 @@ def rest_of(plan: Plan, now: float, note: str) -> Plan:
         safe=False,
         violations={},
         method="fallback",
-        problem=plan.problem._with(grid=times - now, dose_times=None),
+        problem=restated(plan.problem, grid=times - now, dose_times=None),
         note=note,
     )

@@ -1,4 +1,4 @@
-"""The job of `odeplan check`: roll through a record, and forecast measurements that the model has not seen."""
+"""`check_forecasts`: roll through a record, and forecast measurements that the model has not seen."""
 
 import math
 import warnings
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from odeplan.control.model_file import ModelFile
+from odeplan.control.model_file import ModelFile, ModelSource
 from odeplan.dynamics.model_warnings import restarting
 from odeplan.errors import DataError, ModelError, OdeplanWarning, SolverError, warn
 from odeplan.inference.predictive import Prediction, forecast
@@ -25,8 +25,8 @@ _BAND, _LEAST_COVERAGE, _LEAST_FORECASTS = 0.9, 0.8, 10
 
 
 @dataclass(frozen=True)
-class Check:
-    """The result of `check`. As text it is a table of scores and a verdict.
+class ForecastCheck:
+    """The result of `check_forecasts`. As text it is a table of scores and a verdict.
 
     Attributes:
         forecasts: One row for each `origin`, `column` and `lead`, in the model's units: the `time` and `observed`
@@ -97,35 +97,46 @@ class Check:
         return f"{lead:.4g} {self.units.get('time', '')}".strip()
 
 
-def check(
-    file: ModelFile,
+def check_forecasts(
+    model: ModelSource,
     record: Record,
     *,
     horizon: float | str | None = None,
     origins: int = 24,
+    window: float | str | None = None,
     random_seed: Seed = None,
     progressbar: bool = False,
-) -> Check:
-    """Learn up to each origin, and forecast a quarter, a half and all of `horizon` ahead with the inputs known.
+) -> ForecastCheck:
+    """Judge a model by its forecasts of a record's own measurements, as `odeplan check` does.
+
+    It learns up to each origin, and forecasts a quarter, a half and all of `horizon` ahead with the inputs known.
 
     Args:
-        record: As from `file.prepare`. The origins spread over all of it up to `now`, and its window says how far
-            back each fit looks.
+        model: A built-in model's name, a model file's path, a module with the same names, or a `ModelFile`.
+        record: The origins spread over all of it, up to its `now`.
         horizon: A number in the model's time unit, or text such as `"4h"`. By default the problem's, or a quarter of
             the record if that is less.
         origins: The most fits to make.
+        window: How far back each fit looks, written like `horizon`. By default the model's own.
+
+    Warns:
+        OdeplanWarning: Some fits failed or are in doubt. They count in the scores all the same.
     """
+    if not isinstance(record, Record):
+        raise DataError(f"record is a {type(record).__name__}. Pass od.read_record(table).")
+    file = ModelFile.load(model)
+    record = file.prepare(record, window)
     count, rng = checks.count(origins, "origins (--origins)"), checks.generator(random_seed)
-    window, record = record.now - record.start, record.since(record._first)
+    memory, record = record.now - record.start, record.since(record.first)
     span = record.now - record.start
     reach = min(file.problem(record).horizon, span / 4) if horizon is None else _duration(record, horizon)
-    targets = _targets(record, file.measured(record), reach, record.start + min(window / 2, span / 4), count)
+    targets = _targets(record, file.measured(record), reach, record.start + min(memory / 2, span / 4), count)
 
     learner, start, parts = Learner(rng, _DRAWS), record.start, []
     doubts: dict[float, list[str]] = {}
     with progress("Checking", len(targets), progressbar) as bar:
         for origin, rows in targets.items():
-            start = origin - window if origin - start > _SLACK * window else start
+            start = origin - memory if origin - start > _SLACK * memory else start
             seen = record.at(origin).since(start)
             predictions, messages = _forecast(file, seen, seen.at(rows.time.max()), learner)
             parts.append(_scored(rows, predictions, record))
@@ -136,15 +147,15 @@ def check(
         origin, messages = next(iter(doubts.items()))
         warn(
             f"{len(doubts)} of {len(targets)} fits failed or are in doubt, and count in the scores. "
-            f"The first is up to {record._clock.show(origin)}: {messages[0]}"
+            f"The first is up to {record.clock.show(origin)}: {messages[0]}"
         )
-    units = {"time": getattr(file.module, "time_unit", None), **(getattr(file.module, "units", None) or {})}
-    return Check(forecasts, doubts, {name: unit for name, unit in units.items() if unit})
+    units = {"time": file.time_unit, **file.units}
+    return ForecastCheck(forecasts, doubts, {name: unit for name, unit in units.items() if unit})
 
 
 def _duration(record: Record, horizon: float | str) -> float:
     try:
-        return record._clock.duration(horizon)
+        return record.clock.duration(horizon)
     except DataError:
         raise DataError(
             f"The horizon (--horizon) is {horizon!r}. Pass a number above 0 or, if the record's times have a unit, "
@@ -204,7 +215,7 @@ def _scored(rows: pd.DataFrame, predictions: list[Prediction] | None, record: Re
     for k, (name, time, value) in enumerate(zip(rows.column, rows.time, rows.observed, strict=True)):
         for each in predictions or ():
             same = np.flatnonzero((each.times == time) & (each.observed == value))
-            if same.size and (each.name not in record or record._key(each.name) == record._key(name)):
+            if same.size and (each.name not in record or record.key_of(each.name) == record.key_of(name)):
                 median[k], pit[k], modelled[k] = np.median(each.centre[:, same[0]]), each.pit[same[0]], True
     failed = ~np.isfinite(median)
     # Of a censored reading only the limit is known: a forecast beyond it is right, and so is a band that reaches it.

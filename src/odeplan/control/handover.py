@@ -11,7 +11,7 @@ from odeplan.dynamics.inputs import Constant, Doses
 from odeplan.errors import warn
 from odeplan.inference.trajectory import rollouts_in
 from odeplan.planning.plan import Plan
-from odeplan.planning.problem import Problem
+from odeplan.planning.problem import Problem, restated
 from odeplan.planning.transcription import Transcription, open_ended
 from odeplan.records.record import Record
 
@@ -23,11 +23,11 @@ def take_over(file: ModelFile, record: Record, model: pm.Model, problem: Problem
     """`problem` with its first changes counted from the record's last inputs, and a sentence for each doubt."""
     trajectories = rollouts_in(model.deterministics)
     heard = trajectories[planned_trajectory(trajectories)].op.window.grid.known  # the record, as the model reads it
-    stated = problem._arguments()
-    columns = {control: file.column(control) for control in stated["controls"]}
-    notes = _unheard(record, heard, columns) + _unplanned(record, heard, stated["doses"], columns, problem.horizon)
-    previous = dict(stated["previous"])
-    for control in {**stated["rate_limits"], **stated["rate_costs"]}:
+    stated = problem.stated
+    columns = {control: file.column(control) for control in stated.controls}
+    notes = _unheard(record, heard, columns) + _unplanned(record, heard, stated.known.doses, columns, problem.horizon)
+    previous = dict(stated.previous)
+    for control in {**stated.rate_limits, **stated.rate_costs}:
         last, entered = _last_input(record, heard, control, columns[control])
         if last is None or (control in previous and not entered):
             continue
@@ -37,23 +37,23 @@ def take_over(file: ModelFile, record: Record, model: pm.Model, problem: Problem
                 "entry counts. Leave previous out of the problem, or correct the record."
             )
         previous[control] = last
-    if previous == stated["previous"]:
+    if previous == stated.previous:
         return problem, notes
 
     # An input that was set by hand may lie too far outside the control's limits to return at the allowed rate.
     wished = np.tile([previous.get(control, 0.0) for control in columns], (len(problem.grid) - 1, 1))
-    nearest = Transcription.of(problem._with(previous=None), record.now).admissible(wished)[0]
+    nearest = Transcription.of(restated(problem, previous=None), record.now).admissible(wished)[0]
     for control, first in zip(columns, nearest.tolist(), strict=True):
-        if control in stated["rate_limits"] and control in previous:
+        if control in stated.rate_limits and control in previous:
             change = first - previous[control]
-            allowed = float(np.clip(change, *problem.grid[1] * open_ended(stated["rate_limits"][control])))
+            allowed = float(np.clip(change, *problem.grid[1] * open_ended(stated.rate_limits[control])))
             if change and abs(change - allowed) > 1e-9 * max(abs(first), abs(change)):
                 notes.append(
                     f"{control!r} is at {previous[control]:g}, from where its rate limit cannot reach its limits in "
                     f"time. The plan keeps the limits, and breaks the rate limit by going to {first:g} at once."
                 )
                 previous[control] = first - allowed
-    return problem._with(previous=previous), notes
+    return restated(problem, previous=previous), notes
 
 
 def too_soon(plan: Plan, last_step: float) -> list[str]:
@@ -61,13 +61,13 @@ def too_soon(plan: Plan, last_step: float) -> list[str]:
 
     The move counts over a whole control interval, so steps that come much faster add up to a higher rate.
     """
-    stated, passed, interval = plan.problem._arguments(), plan.times[0] - last_step, plan.problem.grid[1]
+    stated, passed, interval = plan.problem.stated, plan.times[0] - last_step, plan.problem.grid[1]
     if not rounding.before(last_step, plan.times[0], interval) or passed >= _PUNCTUAL * interval:
         return []
     notes = []
-    for control, limits in stated["rate_limits"].items():
+    for control, limits in stated.rate_limits.items():
         first = plan.controls[control][0]
-        rate = (first - stated["previous"].get(control, first)) / passed
+        rate = (first - stated.previous.get(control, first)) / passed
         if not np.isclose(rate, np.clip(rate, *open_ended(limits)), rtol=1e-6, atol=1e-6 * abs(first) / passed):
             notes.append(
                 f"{control!r} changes at the rate {rate:g}, beyond its limit, since this step came {passed:g} after "

@@ -9,16 +9,18 @@ import pkgutil
 import sys
 import traceback
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from types import ModuleType, SimpleNamespace
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from odeplan.errors import ModelError, OdeplanError, suggest
 
 if TYPE_CHECKING:
+    import pymc as pm
+
     from odeplan.dynamics.system import System
     from odeplan.planning.problem import Problem
     from odeplan.records.record import Record
@@ -31,9 +33,9 @@ def built_in() -> list[str]:
 
 @dataclass(frozen=True)
 class ModelFile:
-    """A loaded model file.
+    """A Python file with `system`, `model(record)` and `problem(record)`, loaded as the commands load it.
 
-    Besides the three required names it may have `time_unit`, `units` (by column), `measured` (the columns that are
+    Besides those three names it may have `time_unit`, `units` (by column), `measured` (the columns that are
     measurements), `window` (how much of a long record to learn from), `control_columns` (the record's column for
     each control) and `example(random_seed)` (a simulated record).
     """
@@ -42,8 +44,14 @@ class ModelFile:
     module: Any
 
     @classmethod
-    def load(cls, source: str | os.PathLike[str] | ModuleType) -> ModelFile:
-        """From a built-in name, a path, or a module or other object with the same names."""
+    def load(cls, source: ModelSource) -> ModelFile:
+        """From a built-in name, a path, or a module or other object with the same names. A file's code is run.
+
+        Raises:
+            ModelError: The file is not there, fails, or lacks one of the three names.
+        """
+        if isinstance(source, ModelFile):
+            return source
         if not isinstance(source, str | os.PathLike):
             found = cls(getattr(source, "__name__", "model").rpartition(".")[2], source)
         elif source in built_in():
@@ -55,12 +63,28 @@ class ModelFile:
                 raise ModelError(
                     f"The model {found.name} has no `{required}`. Define system, model(record) and problem(record)."
                 )
-        found._require(found.module.system, "System", "system is")
+        _require(found.name, found.module.system, "System", "system is")
         return found
 
     @property
     def system(self) -> System:
+        """The file's system."""
         return self.module.system
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit in which the model counts time, if it states one."""
+        return getattr(self.module, "time_unit", None)
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        """The unit in which the model wants each column, as far as it states them."""
+        return getattr(self.module, "units", None) or {}
+
+    @property
+    def window(self) -> float | str | None:
+        """How much of a long record to learn from; None for all of it."""
+        return getattr(self.module, "window", None)
 
     def measured(self, record: Record) -> list[str]:
         """The record's measured columns: those that the file names, or else all that are not the system's inputs."""
@@ -76,15 +100,11 @@ class ModelFile:
 
     def prepare(self, record: Record, window: float | str | None = None) -> Record:
         """The record in the model's units, cut to `window` or else to the model's own."""
-        record = record.adapted(
-            time_unit=getattr(self.module, "time_unit", None),
-            units=getattr(self.module, "units", None),
-            measured=self.measured(record),
-        )
-        window = getattr(self.module, "window", None) if window is None else window
+        record = record.adapted(time_unit=self.time_unit, units=self.units, measured=self.measured(record))
+        window = self.window if window is None else window
         return record if window is None else record.last(window)
 
-    def model(self, record: Record) -> Any:
+    def model(self, record: Record) -> pm.Model:
         """The PyMC model of a prepared record."""
         return self._call(self.module.model, record, "Model", "model")
 
@@ -101,15 +121,18 @@ class ModelFile:
     def _call(self, function: Callable[[Any], Any], argument: Any, kind: str, name: str) -> Any:
         with _blamed(self.name, getattr(self.module, "__file__", None)):
             result = function(argument)
-        self._require(result, kind, f"{name}() returned")
+        _require(self.name, result, kind, f"{name}() returned")
         return result
 
-    def _require(self, value: Any, kind: str, what: str) -> None:
-        if not any(each.__name__ == kind for each in type(value).__mro__):
-            prefix = "pm" if kind == "Model" else "od"
-            raise ModelError(
-                f"In the model file {self.name}, {what} {type(value).__name__}. It must be {prefix}.{kind}."
-            )
+
+ModelSource: TypeAlias = str | os.PathLike[str] | ModuleType | SimpleNamespace | ModelFile
+"""A built-in model's name, a model file's path, or an object with the same names as such a file."""
+
+
+def _require(file: str, value: Any, kind: str, what: str) -> None:
+    if not any(each.__name__ == kind for each in type(value).__mro__):
+        prefix = "pm" if kind == "Model" else "od"
+        raise ModelError(f"In the model file {file}, {what} {type(value).__name__}. It must be {prefix}.{kind}.")
 
 
 def _execute(path: Path) -> ModuleType:

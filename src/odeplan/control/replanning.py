@@ -9,11 +9,12 @@ import numpy as np
 from odeplan.draws.posterior_draws import Draws
 from odeplan.errors import InfeasibleError
 from odeplan.kernels import threads
+from odeplan.planning.certificates.issuing import certificate_of, warn_of
 from odeplan.planning.certificates.risk_search import designs, search
 from odeplan.planning.certificates.trials import NONE_SEEN, fresh_trials
-from odeplan.planning.certification import certificate_of, warn_of
 from odeplan.planning.plan import Plan
 from odeplan.planning.plan_assembly import assemble
+from odeplan.planning.plan_data import control_table
 from odeplan.planning.planner import conclude, prepare
 from odeplan.planning.problem import Problem
 from odeplan.planning.shooting import Shooting, Solution
@@ -41,8 +42,11 @@ def _cheaper(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np
     with threads.limit(None):
         pool, trials, origin = prepare(draws, problem, _COSTED, risk, SEARCH_CONFIDENCE, rng)
         assert trials is not None
-        pool = pool.on(replace(pool.layout, precision=_PRECISION))
-        held, costed = pool.layout.admissible(controls_from(running, pool.layout)), pool.among(np.arange(pool.costed))
+        pool = pool.on(replace(pool.transcription, precision=_PRECISION))
+        held, costed = (
+            pool.transcription.admissible(controls_from(running, pool.transcription)),
+            pool.among(np.arange(pool.costed)),
+        )
         kept = cache(lambda: _kept(running, held, costed, draws, risk, rng))
         before = costed.penalised(costed.evaluate(held))
 
@@ -54,13 +58,13 @@ def _cheaper(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np
         if dearer(first.design.solution.controls) and (rest := kept()):
             return rest  # later attempts would be dearer still, so none needs a trial
         try:
-            attempt = search(chain([first], attempts), pool.layout, trials, risk, SEARCH_CONFIDENCE)
+            attempt = search(chain([first], attempts), pool.transcription, trials, risk, SEARCH_CONFIDENCE)
             new = conclude(attempt, pool, trials, risk, SEARCH_CONFIDENCE, origin)
         except InfeasibleError:
             if rest := kept():
                 return rest
             raise
-        if dearer(new._table) and (rest := kept()):
+        if dearer(control_table(new)) and (rest := kept()):
             return rest
     assert new.certificate is not None
     return replace(new, certificate=replace(new.certificate, confidence=CONFIDENCE))
@@ -70,11 +74,11 @@ def _kept(
     running: Plan, held: Array, costed: Shooting, draws: Draws, risk: float, rng: np.random.Generator
 ) -> Plan | None:
     """The rest of the running plan, whose controls are `held`, if all of the draws certify it at `risk`."""
-    layout = costed.layout
+    transcription = costed.transcription
     trials = fresh_trials(draws, costed.system, NONE_SEEN, rng)
-    certificate = certificate_of(layout, held, trials, CONFIDENCE, 1 / 2)
+    certificate = certificate_of(transcription, held, trials, CONFIDENCE, 1 / 2)
     if certificate.bound > risk:
         return None
     safe = costed.among(np.flatnonzero(~costed.failing(costed.evaluate(held))))
-    origin = replace(running._origin, share=1 / 2)
+    origin = replace(running.origin, share=1 / 2)
     return replace(assemble(safe, Solution(held, np.empty(0), running.method), origin), certificate=certificate)

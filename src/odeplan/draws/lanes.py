@@ -53,7 +53,7 @@ class Lanes:
 
     def _only_noise(self, system: System) -> bool:
         """Whether nothing is unknown but the noise to come, so that the same numbers make a new trial each time."""
-        return bool(system._noisy) and len(self) > 1 and bool((self._rows == self._rows[0]).all())
+        return bool(system.noisy) and len(self) > 1 and bool((self._rows == self._rows[0]).all())
 
     @property
     def _rows(self) -> Array:

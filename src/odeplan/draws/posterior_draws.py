@@ -39,8 +39,8 @@ class Draws:
     reported: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, idata: compat.InferenceData, name: str) -> "Draws":
-        """From the posterior or, where there is none, from the prior."""
+    def read(cls, idata: object, name: str) -> "Draws":
+        """From the posterior of InferenceData or, where there is none, from the prior."""
         posterior = compat.group(idata, "posterior")
         group = posterior if posterior is not None else compat.group(idata, "prior")
         if group is None:
@@ -114,11 +114,11 @@ class Draws:
         columns = self.flat[positions].T
         state = dict(zip(self.states, columns, strict=False))
         params = dict(zip(self.params, columns[len(self.states) :], strict=True))
-        arranged = [
+        initial, theta = [
             np.reshape([*checks.named(given, names, f"The scenarios' {what}").values()], (len(names), len(positions)))
             for given, names, what in ((state, system.states, "state"), (params, system.params, "params"))
         ]
-        return Lanes(*arranged, seeds=rng.integers(2**63, size=len(positions)))
+        return Lanes(initial, theta, seeds=rng.integers(2**63, size=len(positions)))
 
     def room(self) -> int:
         """How many draws `spread` can choose a stride apart."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,14 @@ from odeplan.support.checks import Array, Seed
 _NEARBY, _MOST_JUDGED = 20, 20_000  # rows
 
 
+class Provenance(NamedTuple):
+    """The draws that scenarios were taken from, their positions there, and the seed of each one's future noise."""
+
+    draws: Draws
+    positions: Array
+    seeds: Array
+
+
 class Scenarios:
     """K futures: the parameters, and the state at `time`, each an array by name. A number is shared by all."""
 
@@ -34,8 +43,7 @@ class Scenarios:
         self.state = dict(zip(state, initial, strict=True))
         self.params = dict(zip(params, theta, strict=True))
         self.time = checks.number(time, "time")
-        self._seeds: Array | None = None
-        self._lineage: tuple[Draws, Array] | None = None  # the draws that they were taken from, and where
+        self.provenance: Provenance | None = None
 
     @classmethod
     def from_inference(
@@ -60,7 +68,7 @@ class Scenarios:
         columns = iter(draws.flat[positions].T)
         state = {name: next(columns) for name in draws.states}
         scenarios = cls(state=state, params={name: next(columns) for name in draws.params}, time=draws.time)
-        scenarios._seeds, scenarios._lineage = rng.integers(2**63, size=len(positions)), (draws, positions)
+        scenarios.provenance = Provenance(draws, positions, rng.integers(2**63, size=len(positions)))
         return scenarios
 
     def __len__(self) -> int:
@@ -74,7 +82,7 @@ def lanes_of(scenarios: Scenarios, system: System, rng: np.random.Generator) -> 
     """All of the scenarios, with their own seeds if they have any."""
     state = checks.named(scenarios.state, system.states, "The scenarios' state")
     initial, params, _ = as_lanes(state, checks.named(scenarios.params, system.params, "The scenarios' params"))
-    seeds = rng.integers(2**63, size=len(scenarios)) if scenarios._seeds is None else scenarios._seeds
+    seeds = rng.integers(2**63, size=len(scenarios)) if scenarios.provenance is None else scenarios.provenance.seeds
     return Lanes(initial, params, seeds)
 
 
@@ -83,8 +91,8 @@ def lineage_of(scenarios: Scenarios) -> tuple[Draws, Array]:
 
     Scenarios that were given as arrays count as independent, unless their order shows that they are a raw chain.
     """
-    if scenarios._lineage is not None and len(scenarios._lineage[1]) == len(scenarios):
-        return scenarios._lineage
+    if (known := scenarios.provenance) is not None and len(known.positions) == len(scenarios):
+        return known.draws, known.positions
     rows = np.vstack(as_lanes(scenarios.state, scenarios.params)[:2]).T
     names = tuple(scenarios.state), tuple(scenarios.params)
     return Draws(*names, rows[None], scenarios.time, independent=not _is_chain(rows)), np.arange(len(rows))

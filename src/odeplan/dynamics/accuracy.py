@@ -59,7 +59,7 @@ def _sees_switches(grid: Grid, initial: Array, params: Array, marks: Array, judg
     Halving cannot tell: what falls between the stages of a step may also fall between those of its halves.
     """
     system = grid.system
-    switches, size = system.traced[0].switches, len(system.states)
+    switches, size = system.traced.dynamics.switches, len(system.states)
     if not switches.unplaced or len(grid.nodes) < 2:
         return True
     path = rollout(system, grid.rows, initial, params, np.arange(len(grid.nodes)))[:, :size]
@@ -119,14 +119,14 @@ def explain_failure(system: System, rows: Array, path: Array, params: Array) -> 
     node = int(np.isfinite(path).all(axis=1).argmin())
     states, inputs = len(system.states), len(system.inputs)
     if np.isfinite(path[node, :states]).all():
-        found = system._outputs.explain(rows[node, T], path[node, :states], rows[node, INPUTS:][:inputs], params)
+        found = system.traced.outputs.explain(rows[node, T], path[node, :states], rows[node, INPUTS:][:inputs], params)
         return found or f"an output is not finite at t = {rows[node, T]:.6g}"
     row, causes = rows[node - 1], []
 
     def slope(stage: int, x: Array) -> Array:
         arguments = row[T] + STAGES["rk4"][stage] * row[H], x, row[INPUTS + stage * inputs :][:inputs], params
-        causes.append(system._dynamics.explain(*arguments) or system._noise.explain(*arguments))
-        return np.ravel(system._dynamics.tape.numbers(*arguments))
+        causes.append(system.traced.dynamics.explain(*arguments) or system.traced.noise.explain(*arguments))
+        return np.ravel(system.traced.dynamics.tape.numbers(*arguments))
 
     with np.errstate(all="ignore"):
         rk4(slope, path[node - 1, :states] + row[-states:], row[H])

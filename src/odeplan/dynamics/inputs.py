@@ -75,7 +75,8 @@ class Signal(ABC):
                     "Declare it as an input of the system, which may have any number."
                 )
             # A NaN fails every comparison, and would pass for a time after the last.
-            return as_input(self, what)._expression(t) + ca.if_else(is_nan(t), t, 0)
+            as_input(self, what)  # which refuses a limit that is lifted at times
+            return self._expression(t) + ca.if_else(is_nan(t), t, 0)
         if hasattr(t, "owner"):
             raise ModelError(
                 f"A {type(self).__name__} cannot be called on a PyMC variable. Make that variable a parameter, and "

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from odeplan.dynamics.accuracy import check_step
 from odeplan.dynamics.grid import INPUTS, WHITE, Grid, H, Known, window
-from odeplan.dynamics.inputs import Doses
+from odeplan.dynamics.inputs import Doses, Signal
 from odeplan.dynamics.model_warnings import warn_of_early_doses
 from odeplan.dynamics.rollout import slots_at
 from odeplan.dynamics.simulation import as_lanes
 from odeplan.dynamics.step import Step
-from odeplan.dynamics.system import System, require_system
+from odeplan.dynamics.system import System, integration_key, require_system
 from odeplan.errors import DataError, ModelError, SolverError
 from odeplan.kernels.scan import Scan, once
 from odeplan.support import checks
@@ -157,7 +157,7 @@ def kalman_filter(
     *,
     params: Mapping[str, float] | None = None,
     initial: Mapping[str, tuple[float, float]],
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, float | Signal] | None = None,
     doses: Mapping[str, Doses] | None = None,
     start: float,
     end: float | None = None,
@@ -179,7 +179,7 @@ def kalman_filter(
         raise ModelError(f"{taken[0]!r} labels a part of the filter's result. Give the state another name.")
     series = {
         name: _series(name, given)
-        for name, given in checks.named(measurements, system._quantities, "measurements", complete=False).items()
+        for name, given in checks.named(measurements, system.quantities, "measurements", complete=False).items()
     }
     start, end, times = window(start, end, np.concatenate([[], *(each[0] for each in series.values())]))
     grid = Grid.covering(system, Known.parse(system, inputs, doses), start, end, times)
@@ -204,7 +204,8 @@ def kalman_filter(
     slots, order = slots_at(last[grid.index(times)], len(rows))
 
     scan = once(
-        ("kalman", system._key, *map(system._quantities.index, series)), lambda: _direct_scan(system, [*series])
+        ("kalman", integration_key(system), *map(system.quantities.index, series)),
+        lambda: _direct_scan(system, [*series]),
     )
     carry = pack(mean, np.array(prior)[:, 1:] ** 2)
     record = scan(carry, constant, np.hstack([rows, readings.reshape(len(rows), -1)]), slots)[1][order, :, 0]
@@ -230,6 +231,6 @@ def _series(name: str, given: Any) -> tuple[Array, Array, Array]:
 
 def _direct_scan(system: System, measured: Sequence[str]) -> Scan:
     step, row, none = Step(system), ca.SX.sym("reading", 3, len(measured)), ca.SX(0, 1)
-    means = [step.quantities[system._quantities.index(name)] for name in measured]
+    means = [step.quantities[system.quantities.index(name)] for name in measured]
     sensors = [Sensor(row[0, k], row[1, k], mean, row[2, k]) for k, mean in enumerate(means)]
     return filter_scan(step, sensors, constant=none, row=ca.vec(row), sequence=none)

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from odeplan.dynamics.step import Step
-from odeplan.dynamics.system import System
+from odeplan.dynamics.system import System, integration_key
 from odeplan.kernels.scan import WIDTH, Scan, once
 from odeplan.support.checks import Array
 
@@ -24,7 +24,7 @@ def forward_scan(system: System) -> Scan:
             record=step.quantities,
         )
 
-    return once(("forward", system._key), build)
+    return once(("forward", integration_key(system)), build)
 
 
 def adjoint_scan(system: System) -> Scan:
@@ -54,7 +54,7 @@ def adjoint_scan(system: System) -> Scan:
             record=slope[carried:, :],
         )
 
-    return once(("adjoint", system._key), build)
+    return once(("adjoint", integration_key(system)), build)
 
 
 def weighted_gradient(values: ca.SX, weights: ca.SX, unknowns: ca.SX) -> ca.SX:
@@ -78,14 +78,14 @@ def rollout(
 ) -> Array:
     """The states and outputs in shape (slots, quantities, lanes). Without `shocks`, the noise is left out."""
     if shocks is None:
-        shocks = np.zeros((len(rows), len(system._noisy), 1 if initial.shape[1] == 1 else WIDTH))
+        shocks = np.zeros((len(rows), len(system.noisy), 1 if initial.shape[1] == 1 else WIDTH))
     return forward_scan(system)(initial, params, rows, slots, [shocks])[1]
 
 
 def draw_shocks(system: System, seeds: Array, size: int) -> Array:
     """Each seed's standard normal noise path, in shape (size, noisy states, seeds)."""
-    shocks = np.empty((len(seeds), size, len(system._noisy)))
-    if system._noisy:
+    shocks = np.empty((len(seeds), size, len(system.noisy)))
+    if system.noisy:
         for path, seed in zip(shocks, seeds.tolist(), strict=True):
             np.random.default_rng(seed).standard_normal(out=path)
     return np.ascontiguousarray(shocks.transpose(1, 2, 0))

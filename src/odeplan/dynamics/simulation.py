@@ -1,7 +1,6 @@
 """`simulate`: a system's paths for given parameters."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from odeplan.dynamics.accuracy import check_step, explain_failure
 from odeplan.dynamics.grid import Grid, Known, window
-from odeplan.dynamics.inputs import Doses
+from odeplan.dynamics.inputs import Doses, Signal
 from odeplan.dynamics.model_warnings import warn_of_early_doses
 from odeplan.dynamics.rollout import draw_shocks, rollout, slots_at
 from odeplan.dynamics.system import System, require_system
@@ -23,7 +22,7 @@ def simulate(
     *,
     params: Mapping[str, ArrayLike] | None = None,
     initial: Mapping[str, ArrayLike],
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, float | Signal] | None = None,
     doses: Mapping[str, Doses] | None = None,
     start: float,
     times: ArrayLike,
@@ -43,7 +42,7 @@ def simulate(
     )
     lanes, size = state.shape[1], len(grid.nodes)
     checks.fits_memory(
-        16 * lanes * (len(at) * len(system._quantities) + size * len(system._noisy)),
+        16 * lanes * (len(at) * len(system.quantities) + size * len(system.noisy)),
         f"{lanes} scenarios at {len(at)} times",
         "Simulate fewer scenarios or times at once.",
     )
@@ -79,5 +78,5 @@ def as_lanes(state: Mapping[str, ArrayLike], params: Mapping[str, ArrayLike]) ->
 
 def as_dataset(system: System, times: Array, paths: Array) -> xr.Dataset:
     """Label a rollout's records."""
-    variables = {name: (("scenario", "time"), paths[:, k].T) for k, name in enumerate(system._quantities)}
+    variables = {name: (("scenario", "time"), paths[:, k].T) for k, name in enumerate(system.quantities)}
     return xr.Dataset(variables, coords={"scenario": np.arange(paths.shape[2]), "time": times})

@@ -76,7 +76,7 @@ class Step:
     def __init__(self, system: System, controls: Sequence[str] = ()) -> None:
         states, inputs = len(system.states), len(system.inputs)
         self.x, self.p = ca.SX.sym("x", states), ca.SX.sym("p", len(system.params))
-        self.shock = ca.SX.sym("shock", len(system._noisy))
+        self.shock = ca.SX.sym("shock", len(system.noisy))
         self.chosen, self.begins = ca.SX.sym("chosen", len(controls)), ca.SX.sym("begins")
         self.t, self.h, white = ca.SX.sym("t"), ca.SX.sym("h"), ca.SX.sym("white")
         known, dose = ca.SX.sym("known", inputs, 3), ca.SX.sym("dose", states)
@@ -89,15 +89,15 @@ class Step:
         u = [each + placed(self.chosen, controls, system.inputs) for each in u]
         self.u, self.u_end, self.middle = u[0], u[2], self.t + self.h / 2
         self.dosed = self.x + (dose + self.begins * placed(self.chosen, controls, system.states))
-        self.quantities = ca.vertcat(self.x, system._outputs(self.t, self.x, self.u, self.p))
+        self.quantities = ca.vertcat(self.x, system.traced.outputs(self.t, self.x, self.u, self.p))
 
         # The noise acts as a force that is constant over the step. Taking its size at the start makes it Itô's.
-        diffusion = system._noise(self.t, self.dosed, self.u, self.p, within=self.middle)
-        force = placed(diffusion * (white * self.shock), system._noisy, system.states)
+        diffusion = system.traced.noise(self.t, self.dosed, self.u, self.p, within=self.middle)
+        force = placed(diffusion * (white * self.shock), system.noisy, system.states)
 
         def slope(stage: int, x: ca.SX) -> ca.SX:
             t = self.t + STAGES[system.method][stage] * self.h
-            return system._dynamics(t, x, u[stage], self.p, within=self.middle) + force
+            return system.traced.dynamics(t, x, u[stage], self.p, within=self.middle) + force
 
         self.root: Root | None = None
         self.residual = ca.SX(0, 1)

@@ -78,7 +78,7 @@ def _is_symbolic(value: Any) -> bool:
 
 def _caller() -> str:
     """The module that called the replaced method."""
-    return str(sys._getframe(3).f_globals.get("__name__"))
+    return str(sys._getframe(3).f_globals.get("__name__"))  # noqa: SLF001
 
 
 def _number(original: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -155,5 +155,5 @@ _REPLACEMENTS: dict[tuple[Any, str], Callable[..., Any]] = {
     **{(ca.SX, name): _logic(ca.logic_and) for name in ("__and__", "__rand__")},
     **{(ca.SX, name): _logic(ca.logic_or) for name in ("__or__", "__ror__")},
     # Every way of spelling CasADi's own fmax and fmin ends in its extension module.
-    **{(ca.casadi._casadi, name): _dropping_nan for name in ("fmax", "fmin")},
+    **{(sys.modules["casadi._casadi"], name): _dropping_nan for name in ("fmax", "fmin")},
 }

@@ -1,16 +1,22 @@
 """What the user declares: dx = f(t, x, u, p) dt + noise(t, x, u, p) dW, and outputs of the same arguments."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from odeplan.dynamics.tracing import Traced, trace
+from odeplan.dynamics.tracing import Expression, Symbols, Traced, trace
 from odeplan.errors import ModelError, warn
 from odeplan.support import checks
 
-Equations = Callable[..., Mapping[str, Any]]
+Equations = Callable[[Expression, Symbols, Symbols, Symbols], Mapping[str, Expression]]
 _RESERVED = ("time", "scenario")
+
+
+class Functions(NamedTuple):
+    """A system's functions as they were traced."""
+
+    dynamics: Traced
+    outputs: Traced
+    noise: Traced
 
 
 class System:
@@ -26,6 +32,10 @@ class System:
         method: `"rk4"`, or the implicit `"radau"` (Radau IIA of order 3) for stiff systems.
         noise: `noise(t, x, u, p)` returns the diffusion of chosen states: the standard deviation that each gains
             in one unit of time, from Wiener processes of their own (in Itô's sense).
+
+    Attributes:
+        quantities: What a path holds: the names of the states, and then of the outputs.
+        noisy: The names of the states that have noise.
     """
 
     def __init__(
@@ -48,12 +58,14 @@ class System:
         if not self.states:
             raise ModelError("states is empty. Name at least one state.")
         arguments = {"x": self.states, "u": self.inputs, "p": self.params}
-        self._dynamics = trace(dynamics, "dynamics", arguments, arrange=self._derivatives)
-        self._outputs = trace(outputs, "outputs", arguments)
-        self._noise = trace(noise, "noise", arguments, arrange=self._diffusions)
-        self.outputs = self._outputs.names
-        self.traced = self._dynamics, self._outputs, self._noise
-        if not isinstance(dynamics, Traced) and (instants := self._dynamics.switches.instants):
+        self.traced = Functions(
+            trace(dynamics, "dynamics", arguments, arrange=self._derivatives),
+            trace(outputs, "outputs", arguments),
+            trace(noise, "noise", arguments, arrange=self._diffusions),
+        )
+        self.outputs, self.noisy = self.traced.outputs.names, self.traced.noise.names
+        self.quantities = self.states + self.outputs
+        if not isinstance(dynamics, Traced) and (instants := self.traced.dynamics.switches.instants):
             warn(
                 f"dynamics() tests whether t equals {instants[0]:g}, which holds for no length of time. "
                 "For an instant addition use od.Doses, and for a window (t >= begin) & (t < end)."
@@ -78,35 +90,14 @@ class System:
     def _diffusions(self, returned: Mapping[str, Any]) -> Mapping[str, Any]:
         return checks.named(returned, self.states, "the result of noise()", complete=False)
 
-    @property
-    def _quantities(self) -> tuple[str, ...]:
-        """What a path holds: the states, then the outputs."""
-        return self.states + self.outputs
-
-    @property
-    def _noisy(self) -> tuple[str, ...]:
-        return self._noise.names
-
-    @property
-    def _key(self) -> str:
-        """Equal for systems that integrate alike on a given grid."""
-        tapes = [each.tape for each in self.traced]
-        return repr((self.method, [self.states.index(name) for name in self._noisy], [tape.key for tape in tapes]))
-
-    def _to_json(self) -> dict[str, Any]:
-        functions = {each.where: each.to_json() for each in self.traced}
-        return {"step": self.step, "method": self.method, **functions}
-
-    @classmethod
-    def _from_json(cls, stored: dict[str, Any]) -> System:
-        functions = {name: Traced.from_json(stored[name]) for name in ("dynamics", "outputs", "noise")}
-        states, inputs, params = (functions["dynamics"].arguments[letter] for letter in "xup")
-        return cls(
-            **functions, states=states, inputs=inputs, params=params, step=stored["step"], method=stored["method"]
-        )
-
     def __repr__(self) -> str:
         return f"System(states={self.states}, params={self.params}, inputs={self.inputs}, step={self.step:g})"
+
+
+def integration_key(system: System) -> str:
+    """Equal for systems that integrate alike on a given grid."""
+    noisy = [system.states.index(name) for name in system.noisy]
+    return repr((system.method, noisy, [each.tape.key for each in system.traced]))
 
 
 def require_system(system: Any) -> System:

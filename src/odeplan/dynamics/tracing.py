@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -17,20 +17,29 @@ from odeplan.dynamics.symbols import UNKNOWN, SymbolAsNumberError, strict
 from odeplan.errors import ModelError, OdeplanError, suggest
 from odeplan.kernels.tape import Tape, UnsupportedOperationError
 
+Expression: TypeAlias = ca.SX | float
+"""What `t` is inside a model's function, and what that function computes: a CasADi symbol, or a plain number."""
+
 
 class Symbols:
-    """What `x`, `u` and `p` are inside a user's function: symbols by name, as `x.G` or `x["G"]`."""
+    """What `x`, `u` and `p` are inside a model's function: an `Expression` for each name, as `x.G` or `x["G"]`.
 
-    def __init__(self, where: str, argument: str, names: Sequence[str], vector: ca.SX) -> None:
-        self.__dict__.update({name: vector[index] for index, name in enumerate(names)})
-        self._context = where, argument, tuple(names)
+    To try such a function on numbers, make them yourself: `Symbols({"G": 80.0})`.
 
-    def __getattr__(self, name: str) -> ca.SX:
+    Args:
+        where, argument: The function's name and the argument's, for the error about an undeclared name.
+    """
+
+    def __init__(self, values: Mapping[str, Expression], *, where: str = "function", argument: str = "Symbols") -> None:
+        self.__dict__.update(values)
+        self._context = where, argument, tuple(values)
+
+    def __getattr__(self, name: str) -> Expression:
         if name.startswith("__"):
             raise AttributeError(name)
         return self[name]
 
-    def __getitem__(self, name: str) -> ca.SX:
+    def __getitem__(self, name: str) -> Expression:
         where, argument, names = self._context
         if name not in names:
             raise ModelError(f"{where}() asks {argument} for {name!r}, which is not declared. {suggest(name, names)}")
@@ -112,7 +121,10 @@ def trace(
     if function is None:
         returned: Any = 0 if scalar else {}
     else:
-        symbols = [Symbols(where, *item, vector) for item, vector in zip(arguments.items(), vectors, strict=True)]
+        symbols = [
+            Symbols({name: vector[k] for k, name in enumerate(names)}, where=where, argument=letter)
+            for (letter, names), vector in zip(arguments.items(), vectors, strict=True)
+        ]
         returned = _call(function, where, f"(t, {', '.join(arguments)})", t, *symbols)
     if scalar:
         returned = {"": returned}

@@ -22,8 +22,8 @@ from odeplan.inference.density.prior_draws import draw_prior
 from odeplan.inference.filters.filtered_density import FilteredDensity, noisy_rollouts
 from odeplan.inference.filters.measurement_formulas import channels_of
 from odeplan.inference.program.interpreter import Program, join
-from odeplan.inference.rollout_op import Window
 from odeplan.inference.trajectory import rollouts_in
+from odeplan.inference.window import Window
 from odeplan.support import compat
 from odeplan.support.checks import Array
 
@@ -72,7 +72,7 @@ def fitted_paths(model: pm.Model, idata: compat.InferenceData, rng: np.random.Ge
     found = {}
     for name, node in nodes.items():
         grid = node.op.window.grid
-        if grid.system._noisy:
+        if grid.system.noisy:
             found[name] = as_dataset(grid.system, grid.nodes[node.op.window.nodes], records[name])
         else:
             at = np.unique(np.linspace(0, len(grid.nodes) - 1, _MOST_POINTS).astype(int))

@@ -1,4 +1,4 @@
-"""The ops in PyTensor's Numba back end, which calls the same machine code as everything else."""
+"""The rollout and its gradient for PyTensor's Numba back end, which calls the same machine code as everything else."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,11 +6,10 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from odeplan._version import __version__
 from odeplan.dynamics.rollout import adjoint_scan, forward_scan
-from odeplan.inference.rollout_op import Rollout, RolloutGradient, Window
+from odeplan.inference.window import Window
 from odeplan.kernels import compiler
 from odeplan.kernels.scan import Scan
 from odeplan.support.checks import Array
@@ -52,22 +51,22 @@ def _cache_key(window: Window, *symbols: str) -> str | None:
     return "_".join(parts) if window.grid.rows.nbytes < _LARGEST_CACHED_ARRAY else None
 
 
-@register_funcify_and_cache_key(Rollout)
-def _rollout(op: Rollout, node: Any = None, **kwargs: Any) -> tuple[Callable[..., Array], str | None]:
-    slots = op.window.slots
-    forward, symbol = _one_lane(forward_scan(op.window.grid.system), op.window.grid.rows)
+def compiled_rollout(window: Window) -> tuple[Callable[..., Array], str | None]:
+    """The op `Rollout` as a Numba function, and the key under which PyTensor may keep it on disk."""
+    slots = window.slots
+    forward, symbol = _one_lane(forward_scan(window.grid.system), window.grid.rows)
 
     @numba.njit
     def rollout(initial: Array, params: Array, shocks: Array) -> Array:
         noise = shocks.copy()
         return forward(initial.copy(), params.copy(), slots, noise, noise, noise)
 
-    return rollout, _cache_key(op.window, symbol)
+    return rollout, _cache_key(window, symbol)
 
 
-@register_funcify_and_cache_key(RolloutGradient)
-def _gradient(op: RolloutGradient, node: Any = None, **kwargs: Any) -> tuple[Callable[..., Any], str | None]:
-    grid, nodes = op.window.grid, op.window.nodes
+def compiled_gradient(window: Window) -> tuple[Callable[..., Any], str | None]:
+    """The op `RolloutGradient`, likewise."""
+    grid, nodes = window.grid, window.nodes
     every = np.arange(len(grid.rows))
     forward, first = _one_lane(forward_scan(grid.system), grid.rows)
     backward, second = _one_lane(adjoint_scan(grid.system), grid.rows, backward=True)
@@ -83,4 +82,4 @@ def _gradient(op: RolloutGradient, node: Any = None, **kwargs: Any) -> tuple[Cal
         by_shocks = backward(total, theta, every, noise, path, seeds)
         return total[: len(initial)].copy(), total[len(initial) :].copy(), by_shocks
 
-    return rollout_gradient, _cache_key(op.window, first, second)
+    return rollout_gradient, _cache_key(window, first, second)

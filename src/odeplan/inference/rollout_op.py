@@ -1,10 +1,7 @@
 """The rollout as a PyTensor op, with its gradient."""
 
-import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from importlib import import_module
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,41 +11,10 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from odeplan.dynamics.grid import Grid
 from odeplan.dynamics.model_warnings import warn_of_blind_gradient
 from odeplan.dynamics.rollout import adjoint_scan, rollout
+from odeplan.inference.window import Window
 from odeplan.support.checks import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """The fixed part of one trajectory: its grid, and which nodes are recorded. The last node always is."""
-
-    name: str
-    grid: Grid
-    slots: Array
-    unknown: tuple[str, ...] = ()  # the parameters that are inferred
-
-    @cached_property
-    def nodes(self) -> Array:
-        """The recorded nodes."""
-        return np.flatnonzero(self.slots >= 0)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """That of one path: recorded nodes by states and outputs."""
-        return len(self.nodes), len(self.grid.system._quantities)
-
-    @cached_property
-    def key(self) -> str:
-        """Equal for windows that compute the same."""
-        return hashlib.sha256(
-            self.grid.system._key.encode() + self.grid.rows.tobytes() + self.slots.tobytes()
-        ).hexdigest()
-
-    def solve(self, initial: Array, params: Array, shocks: Array | None = None) -> Array:
-        """Paths for many lanes. One that fails keeps its values until then, since measurements may end earlier."""
-        return rollout(self.grid.system, self.grid.rows, initial, params, self.slots, shocks)
 
 
 class _WindowOp(Op):
@@ -103,8 +69,14 @@ class RolloutGradient(_WindowOp):
             output[0] = value[..., 0].copy()
 
 
+@cache
 def _load_numba_rules() -> None:
-    import_module("odeplan.inference.rollout_in_numba")
+    from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key as register
+
+    from odeplan.inference.rollout_in_numba import compiled_gradient, compiled_rollout
+
+    register(Rollout)(lambda op, node=None, **options: compiled_rollout(op.window))
+    register(RolloutGradient)(lambda op, node=None, **options: compiled_gradient(op.window))
 
 
 @node_rewriter([Rollout, RolloutGradient])

@@ -12,12 +12,13 @@ from pytensor.graph.traversal import ancestors
 
 from odeplan.draws.posterior_format import TrajectoryNames
 from odeplan.dynamics.grid import Grid, Known, window
-from odeplan.dynamics.inputs import Doses
+from odeplan.dynamics.inputs import Doses, Signal
 from odeplan.dynamics.model_warnings import warn_of_early_doses
 from odeplan.dynamics.rollout import slots_at
 from odeplan.dynamics.system import System, require_system
 from odeplan.errors import ModelError, suggest
-from odeplan.inference.rollout_op import Rollout, Window
+from odeplan.inference.rollout_op import Rollout
+from odeplan.inference.window import Window
 from odeplan.support import checks
 
 
@@ -33,15 +34,15 @@ class _Path(dict[str, Variable]):
 def trajectory(
     system: System,
     *,
-    params: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any],
-    inputs: Mapping[str, Any] | None = None,
+    params: Mapping[str, float | pt.TensorVariable] | None = None,
+    initial: Mapping[str, float | pt.TensorVariable],
+    inputs: Mapping[str, float | Signal] | None = None,
     doses: Mapping[str, Doses] | None = None,
     start: float,
     end: float | None = None,
     times: ArrayLike,
     name: str = "ode",
-) -> Mapping[str, Variable]:
+) -> Mapping[str, pt.TensorVariable]:
     """Inside a `pm.Model`, map each state and output to a tensor of its values at `times`.
 
     Values in `params` and `initial` are numbers or scalar PyTensor expressions. `end` ("now") defaults to the last
@@ -60,8 +61,8 @@ def trajectory(
     first, theta = _stack(initial, "initial"), _stack(params, "params")
     warn_of_early_doses(grid, _unknown(initial, model))
 
-    shape = len(grid.nodes), len(system._noisy)
-    shocks = pm.Normal(names.shocks, shape=shape) if system._noisy else pt.constant(np.zeros(shape))
+    shape = len(grid.nodes), len(system.noisy)
+    shocks = pm.Normal(names.shocks, shape=shape) if system.noisy else pt.constant(np.zeros(shape))
     slots, order = slots_at(grid.index(np.append(at, end)), len(grid.nodes))
     path = Rollout(Window(model.name_for(name), grid, slots, _unknown(params, model)))(first, theta, shocks)
 
@@ -71,7 +72,7 @@ def trajectory(
     if system.params:
         model.add_coord(axes.params_axis, system.params)
         pm.Deterministic(names.params, theta, dims=axes.params_axis)
-    return _Path({quantity: path[:, k][order[:-1]] for k, quantity in enumerate(system._quantities)})
+    return _Path({quantity: path[:, k][order[:-1]] for k, quantity in enumerate(system.quantities)})
 
 
 def current_model(model: pm.Model | None, caller: str) -> pm.Model:

@@ -3,47 +3,21 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
-from odeplan.planning.certificates.certificate import Certificate
-from odeplan.planning.problem import Problem
-from odeplan.support.checks import Array
+from odeplan.planning.plan_data import PlanData
+from odeplan.planning.plan_file import load_plan, save_plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
-class Violation:
-    """A constraint's largest `excess` in its own unit, its `time`, and the numbers of all `scenarios` that break it."""
-
-    excess: float
-    time: float
-    scenarios: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What a later certificate must know.
-
-    Attributes:
-        seen: The fingerprints of all draws that made the plan.
-        seed: Of the noise in later trials.
-        share: The share of the chance of erring that was left for this plan by the search that found it.
-    """
-
-    seen: Array
-    seed: int
-    share: float = 1.0
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(PlanData):
     """Controls that are constant on each interval, and what they lead to.
 
     Attributes:
@@ -58,58 +32,37 @@ class Plan:
         note: What else its user must know, such as that a controller fell back on it.
     """
 
-    times: Array
-    controls: dict[str, Array]
-    cost: float
-    paths: xr.Dataset
-    certificate: Certificate | None
-    safe: bool
-    violations: dict[str, Violation]
-    method: str
-    problem: Problem
-    _origin: Origin = field(kw_only=True)
-    note: str = ""
-
-    @property
-    def _table(self) -> Array:
-        """The controls in shape (intervals, controls)."""
-        return np.column_stack([self.controls[name] for name in self.problem._controls])
-
     def to_dataframe(self) -> pd.DataFrame:
         """One row an interval: its starting `time`, then each control."""
         return pd.DataFrame({"time": self.times[:-1], **self.controls})
 
-    def plot(self, names: Any = None) -> Figure:
+    def plot(self, names: str | Iterable[str] | None = None) -> Figure:
         """Draw the scenarios' envelope and mean with the bounds, and the controls below them.
 
         `names` lists the states and outputs to show: by default the bounded ones, or all where none is.
         """
-        from odeplan.planning.plan_plot import plot_plan
+        from odeplan.planning.plan_plot import plot_plan  # Matplotlib loads only for those who plot
 
         return plot_plan(self, names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan, with its problem, to one netCDF file."""
-        from odeplan.planning.plan_file import save_plan
-
         save_plan(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Plan:
         """Read a saved plan. It holds data only, and needs none of the code that declared its problem."""
-        from odeplan.planning.plan_file import load_plan
-
-        return load_plan(path)
+        return load_plan(Plan, path)
 
     def __str__(self) -> str:
-        count = self.paths.sizes["scenario"]
+        count, soft = self.paths.sizes["scenario"], self.problem.stated.soft
         lines = [
             f"{'Plan' if self.safe else 'UNSAFE plan'} for {', '.join(self.controls)} from t = {self.times[0]:g} to "
             f"{self.times[-1]:g}: {len(self.times) - 1} intervals, {count} scenarios, cost {self.cost:.6g}."
         ]
         for name, each in self.violations.items():
             lines.append(
-                f"{len(each.scenarios)} of {count} scenarios break the {'soft ' if name in self.problem._soft else ''}"
+                f"{len(each.scenarios)} of {count} scenarios break the {'soft ' if name in soft else ''}"
                 f"constraint {name}, by up to {each.excess:.4g} at t = {each.time:.6g}."
             )
         uncertified = "It has no certificate, so its risk beyond these scenarios is unknown. od.certify gives one."

@@ -3,7 +3,7 @@
 import json
 import os
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,12 +15,14 @@ from odeplan.dynamics.system import System
 from odeplan.dynamics.tracing import Traced
 from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.certificates.judging import covers_of
-from odeplan.planning.plan import Origin, Plan, Violation
-from odeplan.planning.problem import Problem
+from odeplan.planning.plan_data import Origin, PlanData, Violation, control_table
+from odeplan.planning.problem import Problem, arguments_of
 from odeplan.planning.transcription import Transcription
 from odeplan.support.files import FORMAT_ATTRIBUTE, netcdf_bytes, reading, require_format, writing
 
 PLAN_FORMAT = 2
+
+Loaded = TypeVar("Loaded", bound=PlanData)
 
 _SIGNALS: dict[type, tuple[str, ...]] = {
     Constant: ("value",),
@@ -32,25 +34,29 @@ _SIGNALS: dict[type, tuple[str, ...]] = {
 _KIND = "__kind__"
 
 
-def save_plan(plan: Plan, path: str | os.PathLike[str]) -> None:
+def save_plan(plan: PlanData, path: str | os.PathLike[str]) -> None:
     """Write `plan` atomically."""
     content = netcdf_bytes(plan_to_dataset(plan))
     with writing(path) as scratch:
         scratch.write_bytes(content)
 
 
-def load_plan(path: str | os.PathLike[str]) -> Plan:
-    """Read what `save_plan` wrote."""
+def load_plan(kind: type[Loaded], path: str | os.PathLike[str]) -> Loaded:
+    """Read what `save_plan` wrote, as an object of this `kind`."""
     with reading(path, "a plan", "Plan.save"):
-        return plan_from_dataset(xr.load_dataset(path, engine="h5netcdf", phony_dims="sort"), os.fspath(path))
+        return plan_from_dataset(kind, xr.load_dataset(path, engine="h5netcdf", phony_dims="sort"), os.fspath(path))
 
 
-def plan_to_dataset(plan: Plan) -> xr.Dataset:
+def plan_to_dataset(plan: PlanData) -> xr.Dataset:
     """The stored form of a plan."""
-    system, origin = plan.problem.system, plan._origin
+    system, origin = plan.problem.system, plan.origin
     details = {
-        "system": system._to_json(),
-        "problem": plan.problem._arguments(),
+        "system": {
+            "step": system.step,
+            "method": system.method,
+            **{each.where: each.to_json() for each in system.traced},
+        },
+        "problem": arguments_of(plan.problem),
         "cost": plan.cost,
         "certificate": plan.certificate and asdict(plan.certificate),
         "safe": plan.safe,
@@ -61,14 +67,14 @@ def plan_to_dataset(plan: Plan) -> xr.Dataset:
     }
     variables = {
         "times": ("node", plan.times),
-        "controls": (("interval", "control"), plan._table),
+        "controls": (("interval", "control"), control_table(plan)),
         "paths": (
             ("time", "quantity", "scenario"),
-            np.stack([plan.paths[name].values.T for name in system._quantities], axis=1),
+            np.stack([plan.paths[name].values.T for name in system.quantities], axis=1),
         ),
         "seen": ("draw", origin.seen),
     }
-    coords = {"time": plan.paths["time"].values, "control": list(plan.controls), "quantity": list(system._quantities)}
+    coords = {"time": plan.paths["time"].values, "control": list(plan.controls), "quantity": list(system.quantities)}
     attrs = {
         FORMAT_ATTRIBUTE: PLAN_FORMAT,
         "odeplan_version": __version__,
@@ -77,15 +83,15 @@ def plan_to_dataset(plan: Plan) -> xr.Dataset:
     return xr.Dataset(variables, coords, attrs)
 
 
-def plan_from_dataset(stored: xr.Dataset, source: str) -> Plan:
+def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Loaded:
     """The inverse of `plan_to_dataset`."""
     require_format(stored.attrs[FORMAT_ATTRIBUTE], PLAN_FORMAT, source)
     details = json.loads(stored.attrs["plan"], object_hook=_decode)
-    problem = Problem(System._from_json(details["system"]), **details["problem"])
+    problem = Problem(_system(details["system"]), **details["problem"])
     certificate, origin = details["certificate"], details["origin"]
-    return Plan(
+    return kind(
         times=stored["times"].values,
-        controls=dict(zip(problem._controls, stored["controls"].values.T, strict=True)),
+        controls=dict(zip(problem.stated.controls, stored["controls"].values.T, strict=True)),
         cost=details["cost"],
         paths=as_dataset(problem.system, stored["time"].values, stored["paths"].values),
         certificate=certificate and _certificate(certificate, problem, float(stored["times"][0])),
@@ -97,14 +103,22 @@ def plan_from_dataset(stored: xr.Dataset, source: str) -> Plan:
         method=details["method"],
         problem=problem,
         note=details["note"],
-        _origin=Origin(stored["seen"].values, origin["seed"], origin["share"]),
+        origin=Origin(stored["seen"].values, origin["seed"], origin["share"]),
+    )
+
+
+def _system(stored: dict[str, Any]) -> System:
+    functions = {name: Traced.from_json(stored[name]) for name in ("dynamics", "outputs", "noise")}
+    states, inputs, params = (functions["dynamics"].arguments[letter] for letter in "xup")
+    return System(
+        **functions, states=states, inputs=inputs, params=params, step=stored["step"], method=stored["method"]
     )
 
 
 def _certificate(stored: dict[str, Any], problem: Problem, start: float) -> Certificate:
     """Format 1 has neither `doubts` nor `covers`, which follows from the problem."""
     covers = stored["covers"] if "covers" in stored else covers_of(Transcription.of(problem, start))
-    sequences = {
+    sequences: dict[str, Any] = {
         "constraints": tuple(stored["constraints"]),
         "covers": {name: [(first, last) for first, last in spans] for name, spans in covers.items()},
         "doubts": tuple(stored.get("doubts", ())),

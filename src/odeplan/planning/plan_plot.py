@@ -1,44 +1,39 @@
 """The picture of a plan: the scenarios against their bounds, and the controls below them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from odeplan.dynamics.inputs import Signal
 from odeplan.errors import ModelError, suggest
-from odeplan.records.own_units import Units
+from odeplan.planning.plan_data import PlanData
+from odeplan.records.own_units import OwnUnits
 from odeplan.support.checks import Array
 from odeplan.support.panels import BAND, BLUE, GREEN, RED, caption, panels, positions
-
-if TYPE_CHECKING:
-    from odeplan.dynamics.inputs import Signal
-    from odeplan.planning.plan import Plan
 
 _MOST_AT_FAULT = 12  # scenarios that are drawn one by one
 _NOTHING = 1e-6  # what a solver may leave of a control that it sets to zero
 
 
-def plot_plan(plan: Plan, names: str | Iterable[str] | None = None) -> Figure:
+def plot_plan(plan: PlanData, names: str | Iterable[str] | None = None) -> Figure:
     """A pyplot figure of `plan`, which notebooks and `plt.show()` display."""
     from matplotlib import pyplot as plt
 
     shown, controls = shown_names(plan, names), list(plan.controls)
     figure = plt.figure(figsize=(7.5, 0.6 + sum(heights(shown, controls))), layout="constrained")
-    draw_plan(figure, plan, shown, controls, Units(), Units())
+    draw_plan(figure, plan, shown, controls, OwnUnits(), OwnUnits())
     if not plan.safe:
         figure.suptitle("UNSAFE: the least-violating plan", color=RED, fontweight="bold")
     return figure
 
 
-def shown_names(plan: Plan, names: str | Iterable[str] | None = None) -> list[str]:
+def shown_names(plan: PlanData, names: str | Iterable[str] | None = None) -> list[str]:
     """`names`, checked; by default the bounded states and outputs, or all where none is."""
     known = [str(each) for each in plan.paths.data_vars]
     if names is None:
-        return list(plan.problem._bounds) or known
+        return list(plan.problem.stated.bounds) or known
     shown = [names] if isinstance(names, str) else list(names)
     for name in shown:
         if name not in known:
@@ -46,9 +41,9 @@ def shown_names(plan: Plan, names: str | Iterable[str] | None = None) -> list[st
     return shown
 
 
-def is_used(plan: Plan, name: str, values: Array) -> bool:
+def is_used(plan: PlanData, name: str, values: Array) -> bool:
     """Whether a control's `values` are more than a solver's rounding of zero. Small limits make small values count."""
-    limits = [limit_line(each, plan.times)[1] for each in _control_limits(plan, name) if each is not None]
+    limits = [limit_line(each, plan.times)[1] for each in plan.problem.stated.controls[name] if each is not None]
     scale = max((np.nan_to_num(np.abs(each)).max() for each in limits), default=0.0)
     return bool((np.abs(values) > _NOTHING * min(scale, 1.0)).any())
 
@@ -69,7 +64,7 @@ def heights(names: list[str], controls: list[str]) -> list[float]:
 
 
 def draw_plan(
-    figure: Figure, plan: Plan, names: list[str], controls: list[str], units: Units, control_units: Units
+    figure: Figure, plan: PlanData, names: list[str], controls: list[str], units: OwnUnits, control_units: OwnUnits
 ) -> None:
     """One panel for each of `names`, and one for each of `controls`."""
     column = panels(figure, heights(names, controls), plan.times, units)
@@ -85,7 +80,7 @@ def draw_plan(
             axes.axvline(positions([broken.time], units)[0], color=RED, linestyle=":")
 
 
-def _draw_scenarios(axes: Axes, plan: Plan, name: str, units: Units) -> None:
+def _draw_scenarios(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> None:
     at, paths = positions(plan.paths["time"].values, units), units.values(name, plan.paths[name].values)
     axes.fill_between(at, paths.min(axis=0), paths.max(axis=0), color=BAND, linewidth=0, label="scenarios")
     axes.plot(at, paths.mean(axis=0), color=BLUE, label="mean", zorder=3)
@@ -95,9 +90,9 @@ def _draw_scenarios(axes: Axes, plan: Plan, name: str, units: Units) -> None:
         lines[0].set_label("at fault")
 
 
-def _draw_bounds(axes: Axes, plan: Plan, name: str, units: Units) -> None:
+def _draw_bounds(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> None:
     times = plan.paths["time"].values
-    sides = enumerate(plan.problem._bounds.get(name, ()))
+    sides = enumerate(plan.problem.stated.bounds.get(name, ()))
     lines = {side: limit_line(limit, times) for side, limit in sides if limit is not None}
     limits = {
         side: (positions(at, units), units.values(name, values))
@@ -112,18 +107,14 @@ def _draw_bounds(axes: Axes, plan: Plan, name: str, units: Units) -> None:
         axes.fill_between(at, limit, edges[side], color=RED, alpha=0.08, linewidth=0)
 
 
-def _control_limits(plan: Plan, name: str) -> tuple[Signal | None, Signal | None]:
-    return plan.problem._controls[name]
-
-
-def _draw_control(axes: Axes, plan: Plan, name: str, units: Units) -> None:
+def _draw_control(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> None:
     at, values = positions(plan.times, units), units.values(name, plan.controls[name])
     # The axis starts at the lower limit, so that a low setting is not taken for none.
-    if (low := _control_limits(plan, name)[0]) is not None:
+    if (low := plan.problem.stated.controls[name][0]) is not None:
         lows = units.values(name, limit_line(low, plan.times)[1])
         axes.update_datalim([(at[0], each) for each in lows])  # it ignores NaN
     colour = GREEN if plan.safe else RED
-    if name in plan.problem._dosed:
+    if name in plan.problem.stated.dosed:
         given = np.abs(values) > 1e-9 * np.abs(values).max()
         axes.vlines(at[:-1][given], 0, values[given], color=colour)
         axes.plot(at[:-1][given], values[given], "o", color=colour, markersize=4)

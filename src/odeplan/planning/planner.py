@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from odeplan.draws.lanes import Lanes
 from odeplan.draws.posterior_draws import Draws
@@ -14,10 +15,11 @@ from odeplan.dynamics.system import System
 from odeplan.errors import ModelError, SolverError, warn
 from odeplan.kernels import threads
 from odeplan.planning.certificates import risk_search as risks
+from odeplan.planning.certificates.issuing import certificate_of, warn_of
 from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
-from odeplan.planning.certification import certificate_of, warn_of
-from odeplan.planning.plan import Origin, Plan
+from odeplan.planning.plan import Plan
 from odeplan.planning.plan_assembly import assemble, infeasible, uncertifiable
+from odeplan.planning.plan_data import Origin
 from odeplan.planning.problem import Problem
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.solving import least_violating, require_sound, solve, solve_elsewhere
@@ -27,17 +29,18 @@ from odeplan.planning.transcription import Transcription
 from odeplan.planning.warm_start import controls_from
 from odeplan.support import checks
 from odeplan.support.checks import Array, Seed
+from odeplan.support.compat import InferenceData
 
 
 def plan(
-    source: Any,
+    source: InferenceData | Scenarios | Draws,
     problem: Problem,
     *,
     scenarios: int = 100,
     method: str = "auto",
     risk: float | None = None,
     confidence: float = 0.99,
-    start_from: Plan | Mapping[str, Any] | None = None,
+    start_from: Plan | Mapping[str, ArrayLike] | None = None,
     random_seed: Seed = None,
     name: str = "ode",
     cores: int | None = None,
@@ -70,13 +73,13 @@ def plan(
     draws = source if isinstance(source, Scenarios | Draws) else Draws.read(source, name)
     with threads.limit(cores):
         shooting, trials, origin = prepare(draws, problem, count, risk, confidence, rng, _seen_by(start_from, draws))
-        start = None if start_from is None else controls_from(start_from, shooting.layout)
+        start = None if start_from is None else controls_from(start_from, shooting.transcription)
         if risk is None:
             found = _plain(shooting, trials, confidence, method, start, origin)
         else:
             assert trials is not None
             attempts = risks.designs(shooting, trials, risk, confidence, method, start)
-            attempt = risks.search(attempts, shooting.layout, trials, risk, confidence)
+            attempt = risks.search(attempts, shooting.transcription, trials, risk, confidence)
             found = conclude(attempt, shooting, trials, risk, confidence, origin)
     warn_of(found.certificate, draws)
     return found
@@ -98,21 +101,21 @@ def prepare(
     trials: Trials | None
     if risk is None:
         design, trials = _split(source, problem.system, count, seen, rng)
-    elif all(each.name in problem._soft for each in columns_of(problem)):
+    elif all(each.name in problem.stated.soft for each in columns_of(problem)):
         raise ModelError("risk= is of breaking a hard constraint, and there is none. Add one, or leave risk out.")
     else:
         design, trials = risks.split(source, problem.system, risk, confidence, seen, rng)
     costed = len(design) if risk is None else min(count, len(design))
     _require_room(problem, costed, len(design))
-    layout = Transcription.of(problem, source.time).scaled_for(design)
+    transcription = Transcription.of(problem, source.time).scaled_for(design)
     origin = Origin(np.union1d(seen, design.fingerprints(problem.system)), int(rng.integers(2**63)))
-    return Shooting(layout, design, costed), trials, origin
+    return Shooting(transcription, design, costed), trials, origin
 
 
 def _seen_by(start_from: Any, source: Scenarios | Draws) -> Array:
     """The draws behind a plan to start from, which shape the new one too. Those of another time cannot recur."""
     recurs = isinstance(start_from, Plan) and rounding.same(start_from.times[0], source.time)
-    return start_from._origin.seen if recurs else NONE_SEEN
+    return start_from.origin.seen if recurs else NONE_SEEN
 
 
 def _plain(
@@ -133,7 +136,7 @@ def _plain(
     found = assemble(shooting, solution, origin)
     if trials is None:
         return found
-    return replace(found, certificate=certificate_of(shooting.layout, solution.controls, trials, confidence))
+    return replace(found, certificate=certificate_of(shooting.transcription, solution.controls, trials, confidence))
 
 
 def conclude(
@@ -141,8 +144,8 @@ def conclude(
 ) -> Plan:
     """The plan that a search has certified at `risk`, or the error that says why there is none."""
     design, solution, origin = attempt.design, attempt.design.solution, replace(origin, share=attempt.share)
-    layout = replace(shooting.layout, scales=design.pool.layout.scales)
-    watched = design.shooting if attempt.certificate is None else design.shooting.on(layout)
+    transcription = replace(shooting.transcription, scales=design.pool.transcription.scales)
+    watched = design.shooting if attempt.certificate is None else design.shooting.on(transcription)
     _require_verdict(watched, solution)
     if attempt.certificate is None:
         eased = least_violating(watched, solution)
@@ -191,8 +194,8 @@ def _split(
 
 def _require_room(problem: Problem, costed: int, scenarios: int) -> None:
     system, intervals = problem.system, len(problem.grid) - 1
-    nodes, unknowns = max(intervals, round(problem.horizon / system.step)) + 1, intervals * len(problem._controls)
-    paths, noise = 2 * costed * len(system._quantities), 6 * scenarios * len(system._noisy)
+    nodes, unknowns = max(intervals, round(problem.horizon / system.step)) + 1, intervals * len(problem.stated.controls)
+    paths, noise = 2 * costed * len(system.quantities), 6 * scenarios * len(system.noisy)
     checks.fits_memory(
         8.0 * (nodes * (paths + noise + 200) + 6 * unknowns**2),
         f"A plan with {scenarios} scenarios, {nodes} nodes and {unknowns} control values",

@@ -1,8 +1,7 @@
 """What the user wants of a plan: the controls, the cost and the constraints."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -14,15 +13,42 @@ from odeplan.dynamics.grid import Known, require_room
 from odeplan.dynamics.inputs import Constant, Doses, Signal, as_limit
 from odeplan.dynamics.model_warnings import warn_of_blind_gradient
 from odeplan.dynamics.system import Equations, System, require_system
-from odeplan.dynamics.tracing import Traced, trace
+from odeplan.dynamics.tracing import Expression, Symbols, Traced, trace
 from odeplan.errors import ModelError, warn
 from odeplan.support import checks
 from odeplan.support.checks import Array
 
+Limit = float | Signal | None
 Limits = tuple[Signal | None, Signal | None]
 
 _SHORTEST_INTERVAL = 1e-6  # of the horizon: a dose this near to a control node is given there
 _TRUTH_VALUES = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A problem's arguments under their own names, checked, with limits as signals and functions as traced.
+
+    Attributes:
+        dosed: The controls that name a state, and so are doses.
+        known: The known inputs and doses. The known part of a control is zero.
+        tail: The share of the costliest scenarios over which the objective averages: 1 for the mean, 0 for the worst.
+    """
+
+    controls: dict[str, Limits]
+    dosed: tuple[str, ...]
+    dose_times: dict[str, Array]
+    known: Known
+    running_cost: Traced
+    terminal_cost: Traced
+    tail: float
+    bounds: dict[str, Limits]
+    constraints: Traced
+    terminal_constraints: Traced
+    soft: dict[str, float]
+    rate_limits: dict[str, tuple[float | None, float | None]]
+    rate_costs: dict[str, float]
+    previous: dict[str, float]
 
 
 class Problem:
@@ -58,14 +84,14 @@ class Problem:
         horizon: float | None = None,
         intervals: int | None = None,
         grid: ArrayLike | None = None,
-        controls: Mapping[str, tuple[Any, Any]],
-        inputs: Mapping[str, Any] | None = None,
+        controls: Mapping[str, tuple[Limit, Limit]],
+        inputs: Mapping[str, float | Signal] | None = None,
         doses: Mapping[str, Doses] | None = None,
-        running_cost: Callable[..., Any] | None = None,
-        terminal_cost: Callable[..., Any] | None = None,
-        bounds: Mapping[str, tuple[Any, Any]] | None = None,
+        running_cost: Callable[[Expression, Symbols, Symbols, Symbols], Expression] | None = None,
+        terminal_cost: Callable[[Expression, Symbols, Symbols], Expression] | None = None,
+        bounds: Mapping[str, tuple[Limit, Limit]] | None = None,
         constraints: Equations | None = None,
-        terminal_constraints: Equations | None = None,
+        terminal_constraints: Callable[[Expression, Symbols, Symbols], Mapping[str, Expression]] | None = None,
         objective: str | tuple[str, float] = "mean",
         soft: Mapping[str, float] | None = None,
         dose_times: Mapping[str, ArrayLike] | None = None,
@@ -77,79 +103,93 @@ class Problem:
         checks.named(controls, system.inputs + system.states, "controls", complete=False)
         if not controls:
             raise ModelError("controls is empty. Name at least one input to choose, with its (low, high).")
-        self._controls = {name: _limits(each, f"controls[{name!r}]") for name, each in controls.items()}
-        for name in self._controls:
+        limits = {name: _limits(each, f"controls[{name!r}]") for name, each in controls.items()}
+        for name in limits:
             if isinstance(inputs, Mapping) and name in inputs:
                 raise ModelError(f"{name!r} is both a control and a known input. Remove it from one of them.")
-        self._known = Known.parse(system, inputs, doses, self._controls)
-        self._dosed = tuple(name for name in self._controls if name in system.states)
-        self._dose_times = _each(dose_times, self._dosed, "dose_times", checks.vector)
-        self.grid = _control_grid(system, horizon, intervals, grid, self._dose_times)
+        known = Known.parse(system, inputs, doses, limits)
+        dosed = tuple(name for name in limits if name in system.states)
+        times = _each(dose_times, dosed, "dose_times", checks.vector)
+        self.grid = _control_grid(system, horizon, intervals, grid, times)
         self.horizon = float(self.grid[-1])
 
-        running = {"x": system._quantities, "u": system.inputs + self._dosed, "p": system.params}
-        terminal = {"x": system._quantities, "p": system.params}
-        self._running_cost = trace(running_cost, "running_cost", running, scalar=True)
-        self._terminal_cost = trace(terminal_cost, "terminal_cost", terminal, scalar=True)
-        self._constraints = _without_comparisons(trace(constraints, "constraints", running))
-        self._terminal_constraints = _without_comparisons(trace(terminal_constraints, "terminal_constraints", terminal))
-        self._bounds = _each(bounds, system._quantities, "bounds", _limits)
-        names = [*self._bounds, *self._constraints.names, *self._terminal_constraints.names]
+        running = {"x": system.quantities, "u": system.inputs + dosed, "p": system.params}
+        terminal = {"x": system.quantities, "p": system.params}
+        costs = (
+            trace(running_cost, "running_cost", running, scalar=True),
+            trace(terminal_cost, "terminal_cost", terminal, scalar=True),
+        )
+        along = _without_comparisons(trace(constraints, "constraints", running))
+        at_horizon = _without_comparisons(trace(terminal_constraints, "terminal_constraints", terminal))
+        bounded = _each(bounds, system.quantities, "bounds", _limits)
+        names = [*bounded, *along.names, *at_horizon.names]
         for name in names:
             if names.count(name) > 1:
                 raise ModelError(f"Two bounds or constraints are named {name!r}. Give each its own name.")
 
-        self.objective, self._tail = _objective(objective)
-        self._soft = _each(soft, names, "soft", checks.positive)
-        self._rate_limits = _each(rate_limits, [*self._controls], "rate_limits", _rates)
-        self._rate_costs = _each(rate_costs, [*self._controls], "rate_costs", checks.positive)
-        self._previous = _each(previous, [*self._controls], "previous", checks.number)
-        chosen = {"u": list(self._controls)}
-        warn_of_blind_gradient(
-            [*system.traced, self._running_cost, self._constraints], chosen, 0, self.horizon, "Write"
+        self.objective, tail = _objective(objective)
+        self.stated = Statement(
+            controls=limits,
+            dosed=dosed,
+            dose_times=times,
+            known=known,
+            running_cost=costs[0],
+            terminal_cost=costs[1],
+            tail=tail,
+            bounds=bounded,
+            constraints=along,
+            terminal_constraints=at_horizon,
+            soft=_each(soft, names, "soft", checks.positive),
+            rate_limits=_each(rate_limits, [*limits], "rate_limits", _rates),
+            rate_costs=_each(rate_costs, [*limits], "rate_costs", checks.positive),
+            previous=_each(previous, [*limits], "previous", checks.number),
         )
-        if moving := self._constraints.jumps_moved_by({"p": system.params}, 0, self.horizon):
+        warn_of_blind_gradient([*system.traced, costs[0], along], {"u": list(limits)}, 0, self.horizon, "Write")
+        if moving := along.jumps_moved_by({"p": system.params}, 0, self.horizon):
             warn(
                 f"constraints() jumps at a time that depends on {moving[0]!r}. That time gets no node, so the "
                 "constraint may be broken beside it unseen. Use a fixed time that is safe for all scenarios."
             )
 
-    def switch_times(self, start: float) -> Array:
-        """The times that a grid from `start` needs as nodes, because a cost, constraint or output switches there."""
-        end, step = start + self.horizon, self.system.step
-        for each in (self._terminal_cost, self._terminal_constraints):
-            each.switches.times(end, end, step)  # which refuses a signal that has no value there
-        outputs = [each for each in self.system.traced if each.where == "outputs"]
-        return np.concatenate(
-            [each.switches.times(start, end, step) for each in (self._running_cost, self._constraints, *outputs)]
-        )
-
-    def _arguments(self) -> dict[str, Any]:
-        """The keyword arguments that make this problem again."""
-        return {
-            "grid": self.grid,
-            "controls": self._controls,
-            "inputs": {name: each for name, each in self._known.inputs.items() if name not in self._controls},
-            "doses": self._known.doses,
-            "running_cost": self._running_cost,
-            "terminal_cost": self._terminal_cost,
-            "bounds": self._bounds,
-            "constraints": self._constraints,
-            "terminal_constraints": self._terminal_constraints,
-            "objective": self.objective,
-            "soft": self._soft,
-            "dose_times": self._dose_times,
-            "rate_limits": self._rate_limits,
-            "rate_costs": self._rate_costs,
-            "previous": self._previous,
-        }
-
-    def _with(self, **changes: Any) -> Problem:
-        """The same problem, but for these arguments."""
-        return Problem(self.system, **self._arguments() | changes)
-
     def __repr__(self) -> str:
-        return f"Problem(controls={tuple(self._controls)}, horizon={self.horizon:g}, intervals={len(self.grid) - 1})"
+        controls, intervals = tuple(self.stated.controls), len(self.grid) - 1
+        return f"Problem(controls={controls}, horizon={self.horizon:g}, intervals={intervals})"
+
+
+def arguments_of(problem: Problem) -> dict[str, Any]:
+    """The keyword arguments that make `problem` again."""
+    stated = problem.stated
+    return {
+        "grid": problem.grid,
+        "controls": stated.controls,
+        "inputs": {name: each for name, each in stated.known.inputs.items() if name not in stated.controls},
+        "doses": stated.known.doses,
+        "running_cost": stated.running_cost,
+        "terminal_cost": stated.terminal_cost,
+        "bounds": stated.bounds,
+        "constraints": stated.constraints,
+        "terminal_constraints": stated.terminal_constraints,
+        "objective": problem.objective,
+        "soft": stated.soft,
+        "dose_times": stated.dose_times,
+        "rate_limits": stated.rate_limits,
+        "rate_costs": stated.rate_costs,
+        "previous": stated.previous,
+    }
+
+
+def restated(problem: Problem, **changes: Any) -> Problem:
+    """The same problem, but for these arguments."""
+    return Problem(problem.system, **arguments_of(problem) | changes)
+
+
+def switch_times(problem: Problem, start: float) -> Array:
+    """The times that a grid from `start` needs as nodes, because a cost, constraint or output switches there."""
+    stated, end, step = problem.stated, start + problem.horizon, problem.system.step
+    for each in (stated.terminal_cost, stated.terminal_constraints):
+        each.switches.times(end, end, step)  # which refuses a signal that has no value there
+    functions = stated.running_cost, stated.constraints, problem.system.traced.outputs
+    return np.concatenate([each.switches.times(start, end, step) for each in functions])
 
 
 def _each(given: Any, names: Any, what: str, parse: Callable[[Any, str], Any]) -> dict[str, Any]:

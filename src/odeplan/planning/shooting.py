@@ -13,7 +13,6 @@ from odeplan.dynamics.accuracy import explain_failure
 from odeplan.dynamics.grid import INPUTS, T
 from odeplan.dynamics.rollout import draw_shocks, rollout
 from odeplan.kernels.scan import WIDTH
-from odeplan.planning.tail_mean import tail_weights
 from odeplan.planning.transcription import TOLERANCE, Transcription
 from odeplan.support.checks import Array
 
@@ -62,25 +61,27 @@ class Shooting:
     """All of `lanes` count in the constraints, and the first `costed` of them in the objective."""
 
     def __init__(
-        self, layout: Transcription, lanes: Lanes, costed: int | None = None, shocks: Array | None = None
+        self, transcription: Transcription, lanes: Lanes, costed: int | None = None, shocks: Array | None = None
     ) -> None:
-        self.layout, self.lanes = layout, lanes
+        self.transcription, self.lanes = transcription, lanes
         self.costed = len(lanes) if costed is None else min(costed, len(lanes))
-        self.system, self.nodes = layout.problem.system, np.arange(len(layout.grid.nodes))
+        self.system, self.nodes = transcription.problem.system, np.arange(len(transcription.grid.nodes))
         self.shocks = draw_shocks(self.system, lanes.seeds, len(self.nodes)) if shocks is None else shocks
-        self.group_weights = (layout.soft_weights[:, None] * layout.groups).max(axis=0, initial=0)
-        self._table = np.hstack([layout.rows, np.zeros((len(self.nodes), len(layout.problem._controls)))])
+        self.group_weights = (transcription.soft_weights[:, None] * transcription.groups).max(axis=0, initial=0)
+        self._table = np.hstack(
+            [transcription.rows, np.zeros((len(self.nodes), len(transcription.problem.stated.controls)))]
+        )
         self._latest: Outcome | None = None
 
-    def on(self, layout: Transcription) -> Shooting:
-        """The same scenarios and noise in another layout, whose grid is this one or a refinement of it."""
-        parts = layout.grid.parts // self.layout.grid.parts
-        shocks = self.shocks if parts == 1 else self.shocks.repeat(parts, axis=0)[: len(layout.grid.nodes)]
-        return Shooting(layout, self.lanes, self.costed, shocks)
+    def on(self, transcription: Transcription) -> Shooting:
+        """The same scenarios and noise in another transcription, whose grid is this one or a refinement of it."""
+        parts = transcription.grid.parts // self.transcription.grid.parts
+        shocks = self.shocks if parts == 1 else self.shocks.repeat(parts, axis=0)[: len(transcription.grid.nodes)]
+        return Shooting(transcription, self.lanes, self.costed, shocks)
 
     def among(self, index: Array, costed: int | None = None) -> Shooting:
         """The same problem for the scenarios at `index`."""
-        return Shooting(self.layout, self.lanes.take(index), costed, self.shocks[..., index])
+        return Shooting(self.transcription, self.lanes.take(index), costed, self.shocks[..., index])
 
     def evaluate(self, controls: Array) -> Outcome:
         """Simulate every scenario, unless that has just been done for the same controls."""
@@ -92,13 +93,13 @@ class Shooting:
         final = self._forward(controls, slice(None), None)[0]
         states = len(self.system.states)
         costs = np.where(np.isfinite(final[:states]).all(axis=0), final[states], np.nan)
-        worst = final[states + 1 :] / self.layout.scales[:, None]
+        worst = final[states + 1 :] / self.transcription.scales[:, None]
         counted = costs[: self.costed]
         with np.errstate(invalid="ignore", over="ignore"):
-            tail = self.layout.problem._tail
+            tail = self.transcription.problem.stated.tail
             objective = counted.mean() if tail == 1 else tail_weights(counted, tail) @ counted
-        excess = np.where(self.layout.groups, worst.max(axis=1)[:, None], 0).max(axis=0, initial=0)
-        return Outcome(controls, costs, worst, float(objective) + self.layout.rates.cost(controls), excess)
+        excess = np.where(self.transcription.groups, worst.max(axis=1)[:, None], 0).max(axis=0, initial=0)
+        return Outcome(controls, costs, worst, float(objective) + self.transcription.rates.cost(controls), excess)
 
     def violation(self, outcome: Outcome) -> float:
         """The sum of the hard constraints' largest relative excesses."""
@@ -110,7 +111,7 @@ class Shooting:
 
     def failing(self, outcome: Outcome) -> Array:
         """For each scenario, whether it breaks a hard constraint or its path is not finite."""
-        return ~(outcome.worst[self.layout.hard] <= TOLERANCE).all(axis=0) | np.isnan(outcome.costs)
+        return ~(outcome.worst[self.transcription.hard] <= TOLERANCE).all(axis=0) | np.isnan(outcome.costs)
 
     def penalised(self, outcome: Outcome) -> float:
         """The objective with the soft constraints' penalties."""
@@ -118,11 +119,14 @@ class Shooting:
 
     def constraints(self, controls: Array, index: Array) -> Array:
         """The columns of the scenarios at `index`, relative to their scales, in shape (nodes, columns, scenarios)."""
-        return self._forward(controls, index, self.nodes)[1][:, len(self.system.states) :] / self.layout.scales[:, None]
+        return (
+            self._forward(controls, index, self.nodes)[1][:, len(self.system.states) :]
+            / self.transcription.scales[:, None]
+        )
 
     def cost_gradients(self, controls: Array) -> Iterator[Array]:
         """The costed scenarios' gradients, some at a time, each in shape (all controls, scenarios)."""
-        none = np.zeros((len(self.nodes), len(self.layout.columns), WIDTH))
+        none = np.zeros((len(self.nodes), len(self.transcription.columns), WIDTH))
         for index in self._chunks(self.costed):
             yield self._gradient(controls, index, np.ones(len(index)), none)
 
@@ -131,8 +135,8 @@ class Shooting:
         found = [np.empty((0, controls.size))]
         for index in self._chunks(len(rows)):
             node, column, scenario = rows[index].T
-            multipliers = np.zeros((len(self.nodes), len(self.layout.columns), len(index)))
-            multipliers[node, column, np.arange(len(index))] = 1 / self.layout.scales[column]
+            multipliers = np.zeros((len(self.nodes), len(self.transcription.columns), len(index)))
+            multipliers[node, column, np.arange(len(index))] = 1 / self.transcription.scales[column]
             found.append(self._gradient(controls, scenario, np.zeros(len(index)), multipliers).T)
         return np.concatenate(found)
 
@@ -146,12 +150,14 @@ class Shooting:
         """
         size, count = len(sample), controls.shape[1]
         interval, control = np.divmod(wanted, count)
-        nudges = _NUDGE * np.maximum(self.layout.control_scales[control], np.abs(controls.ravel()[wanted]))
-        nudges = np.where(controls.ravel()[wanted] + nudges > self.layout.limits[1].ravel()[wanted], -nudges, nudges)
+        nudges = _NUDGE * np.maximum(self.transcription.control_scales[control], np.abs(controls.ravel()[wanted]))
+        nudges = np.where(
+            controls.ravel()[wanted] + nudges > self.transcription.limits[1].ravel()[wanted], -nudges, nudges
+        )
         probes = np.zeros((1 + count, 1 + len(wanted)))
         probes[0, 1:], probes[1 + control, 1 + np.arange(len(wanted))] = interval, nudges
         repeats = max(WIDTH // size, 1)
-        multipliers = np.tile(multipliers / self.layout.scales[:, None], repeats)
+        multipliers = np.tile(multipliers / self.transcription.scales[:, None], repeats)
         shocks = np.tile(self.shocks[..., sample], repeats)
         found = []
         for index in self._chunks(probes.shape[1], size):
@@ -168,7 +174,7 @@ class Shooting:
         index = np.zeros(len(start) + 1, dtype=int)
         initial = start + np.hstack([np.zeros_like(start), np.diagflat(nudges)])
         shifted = Shooting(
-            self.layout, Lanes(initial, self.lanes.params[:, index], index), None, self.shocks[..., index]
+            self.transcription, Lanes(initial, self.lanes.params[:, index], index), None, self.shocks[..., index]
         )
         final = shifted._forward(controls, slice(None), None)[0][: len(start)]
         with np.errstate(all="ignore"):
@@ -177,16 +183,16 @@ class Shooting:
 
     def growth(self, controls: Array) -> float:
         """The amplification over the horizon if the first scenario stayed as unstable as it is at the start."""
-        point = self.lanes.initial[:, 0], self.lanes.params[:, 0], self.layout.rows[0], controls[0]
-        jacobian = np.nan_to_num(self.layout.scans.jacobian(*point).full(), posinf=0, neginf=0)
-        return float(np.exp(min(np.linalg.eigvals(jacobian).real.max() * self.layout.problem.horizon, 700)))
+        point = self.lanes.initial[:, 0], self.lanes.params[:, 0], self.transcription.rows[0], controls[0]
+        jacobian = np.nan_to_num(self.transcription.scans.jacobian(*point).full(), posinf=0, neginf=0)
+        return float(np.exp(min(np.linalg.eigvals(jacobian).real.max() * self.transcription.problem.horizon, 700)))
 
     def paths(self, controls: Array, index: Any = slice(None)) -> Array:
         """The states and outputs, in shape (nodes, quantities, scenarios), as `simulate` would compute them."""
         lanes = self.lanes.take(index)
         return rollout(
             self.system,
-            self.layout.open_loop(controls).rows,
+            self.transcription.open_loop(controls).rows,
             lanes.initial,
             lanes.params,
             self.nodes,
@@ -196,32 +202,34 @@ class Shooting:
     def explain(self, outcome: Outcome) -> str:
         """In words, why `outcome` is not finite."""
         lane = int((np.isfinite(outcome.costs) & (outcome.worst < np.inf).all(axis=0)).argmin())
-        rows, problem = self.layout.open_loop(outcome.controls).rows, self.layout.problem
+        rows, problem = self.transcription.open_loop(outcome.controls).rows, self.transcription.problem
         path, params = self.paths(outcome.controls, [lane])[..., 0], self.lanes.params[:, lane]
         if not np.isfinite(path).all():
             return explain_failure(self.system, rows, path, params)
         record = self._forward(outcome.controls, [lane], self.nodes)[1][..., 0]
-        doses = outcome.controls[self.layout.interval][:, [name in problem._dosed for name in problem._controls]]
+        doses = outcome.controls[self.transcription.interval][
+            :, [name in problem.stated.dosed for name in problem.stated.controls]
+        ]
         inputs = np.hstack([rows[:, INPUTS : INPUTS + len(self.system.inputs)], doses])
-        running = np.ravel(problem._running_cost.tape.numbers(rows[:, [T]].T, path.T, inputs.T, params))
+        running = np.ravel(problem.stated.running_cost.tape.numbers(rows[:, [T]].T, path.T, inputs.T, params))
         node = int((np.isfinite(running) & (record < np.inf).all(axis=1)).argmin())
         causes = [
             each.explain(rows[node, T], path[node], inputs[node], params)
-            for each in (problem._running_cost, problem._constraints)
+            for each in (problem.stated.running_cost, problem.stated.constraints)
         ]
         causes += [
             each.explain(rows[-1, T], path[-1], params)
-            for each in (problem._terminal_cost, problem._terminal_constraints)
+            for each in (problem.stated.terminal_cost, problem.stated.terminal_constraints)
         ]
         return next(filter(None, causes), "the cost overflows")
 
     def _chunks(self, count: int, lanes_each: int = 1) -> Iterator[Array]:
-        per_lane = len(self.nodes) * (len(self.system.states) + len(self.layout.columns))
+        per_lane = len(self.nodes) * (len(self.system.states) + len(self.transcription.columns))
         size = max(WIDTH * max(_CHUNK_ELEMENTS // (per_lane * WIDTH), 2) // lanes_each, 1)
         return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
 
     def _arguments(self, controls: Array, index: Any, probes: Array | None) -> tuple[Array, Array]:
-        self._table[:, -controls.shape[1] :] = controls[self.layout.interval]
+        self._table[:, -controls.shape[1] :] = controls[self.transcription.interval]
         params = self.lanes.params[:, index]
         probes = np.zeros((1 + controls.shape[1], params.shape[1])) if probes is None else probes
         return np.vstack([params, probes]), self._table
@@ -231,10 +239,10 @@ class Shooting:
     ) -> tuple[Array, Array]:
         initial = self.lanes.initial[:, index]
         carry = np.vstack(
-            [initial, np.zeros(initial.shape[1]), np.full((len(self.layout.columns), initial.shape[1]), -np.inf)]
+            [initial, np.zeros(initial.shape[1]), np.full((len(self.transcription.columns), initial.shape[1]), -np.inf)]
         )
         shocks = self.shocks[..., index] if shocks is None else shocks
-        return self.layout.scans.forward(carry, *self._arguments(controls, index, probes), slots, [shocks])
+        return self.transcription.scans.forward(carry, *self._arguments(controls, index, probes), slots, [shocks])
 
     def _gradient(
         self,
@@ -250,7 +258,18 @@ class Shooting:
         constant, rows = self._arguments(controls, index, probes)
         carry = np.zeros((len(self.system.states) + controls.shape[1], len(index)))
         sequences = [shocks, record, multipliers]
-        found = self.layout.scans.adjoint(
-            carry, np.vstack([constant, weights]), rows, self.layout.interval, sequences, backward=True
+        found = self.transcription.scans.adjoint(
+            carry, np.vstack([constant, weights]), rows, self.transcription.interval, sequences, backward=True
         )
         return found[1].reshape(controls.size, len(index))
+
+
+def tail_weights(costs: Array, tail: float) -> Array:
+    """The weights whose product with `costs` is the mean of the costliest share `tail`; 0 stands for the worst one.
+
+    The mean, the worst case and the conditional value at risk are all such means.
+    """
+    count = max(tail * len(costs), 1.0)
+    weights = np.empty(len(costs))
+    weights[np.argsort(-costs, kind="stable")] = np.clip(count - np.arange(len(costs)), 0, 1) / count
+    return weights

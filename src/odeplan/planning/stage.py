@@ -9,6 +9,7 @@ import numpy as np
 
 from odeplan.dynamics.rollout import weighted_gradient
 from odeplan.dynamics.step import Step
+from odeplan.dynamics.system import integration_key
 from odeplan.kernels.scan import Scan, once
 from odeplan.planning.problem import Problem
 
@@ -37,12 +38,12 @@ def constraints_of(problem: Problem) -> list[Column]:
     """Each side of a bound and each constraint, once."""
     sides = [
         Column(name, side)
-        for name, pair in problem._bounds.items()
+        for name, pair in problem.stated.bounds.items()
         for side, limit in zip(("low", "high"), pair, strict=True)
         if limit
     ]
-    paths = [Column(name, "path") for name in problem._constraints.names]
-    return sides + paths + [Column(name, "terminal") for name in problem._terminal_constraints.names]
+    paths = [Column(name, "path") for name in problem.stated.constraints.names]
+    return sides + paths + [Column(name, "terminal") for name in problem.stated.terminal_constraints.names]
 
 
 @lru_cache(maxsize=8)
@@ -50,9 +51,9 @@ def columns_of(problem: Problem) -> list[Column]:
     """The constraints at a node, and again where a dose, input or switch makes them jump, in every array's order."""
     system, constraints = problem.system, constraints_of(problem)
     along = [each for each in constraints if each.kind != "terminal"]
-    dosed, inputs = {*problem._dosed, *problem._known.doses}, system.inputs + problem._dosed
+    dosed, inputs = {*problem.stated.dosed, *problem.stated.known.doses}, system.inputs + problem.stated.dosed
     t, x, u, p = (ca.SX.sym("", size) for size in (1, len(system.states), len(inputs), len(system.params)))
-    moving = ca.vertcat(t, x, *(u[k] for k, name in enumerate(inputs) if name not in problem._controls))
+    moving = ca.vertcat(t, x, *(u[k] for k, name in enumerate(inputs) if name not in problem.stated.controls))
     within = ca.SX.sym("within")
     values = dict(zip(along, ca.vertsplit(values_of(problem, along, t, x, u, p, within)), strict=False))
     switched = [each for each in along if ca.depends_on(values[each], within)]
@@ -72,12 +73,12 @@ def values_of(problem: Problem, columns: list[Column], t: ca.SX, x: ca.SX, u: ca
     A switch on the time takes the branch that holds at `within`.
     """
     system = problem.system
-    quantities = ca.vertcat(x, system._outputs(t, x, u[: len(system.inputs), :], p, within=within))
+    quantities = ca.vertcat(x, system.traced.outputs(t, x, u[: len(system.inputs), :], p, within=within))
     by_kind = {
-        "low": (system._quantities, -quantities),
-        "high": (system._quantities, quantities),
-        "path": (problem._constraints.names, problem._constraints(t, quantities, u, p, within=within)),
-        "terminal": (problem._terminal_constraints.names, problem._terminal_constraints(t, quantities, p)),
+        "low": (system.quantities, -quantities),
+        "high": (system.quantities, quantities),
+        "path": (problem.stated.constraints.names, problem.stated.constraints(t, quantities, u, p, within=within)),
+        "terminal": (problem.stated.terminal_constraints.names, problem.stated.terminal_constraints(t, quantities, p)),
     }
     return ca.vertcat(ca.SX(0, 1), *(by_kind[each.kind][1][by_kind[each.kind][0].index(each.name)] for each in columns))
 
@@ -92,9 +93,9 @@ class Moments:
     """
 
     def __init__(self, problem: Problem) -> None:
-        controls, constraints = list(problem._controls), constraints_of(problem)
+        controls, constraints = list(problem.stated.controls), constraints_of(problem)
         self.step = step = Step(problem.system, controls)
-        doses = [step.chosen[controls.index(name)] for name in problem._dosed]
+        doses = [step.chosen[controls.index(name)] for name in problem.stated.dosed]
         self.u, self._problem = ca.vertcat(step.u, *doses), problem
         self.before = values_of(problem, constraints, step.t, step.x, self.u, step.p, step.t)
         self.dosed = values_of(problem, constraints, step.t, step.dosed, self.u, step.p, step.middle)
@@ -110,10 +111,10 @@ class Moments:
     def noise(self) -> ca.SX:
         """The standard deviation that each of `before` gains from the system's noise in one unit of time."""
         system, step = self._problem.system, self.step
-        if not system._noisy:
+        if not system.noisy:
             return ca.SX(self.before.numel(), 1)
-        slopes = ca.jacobian(self.before, step.x)[:, [system.states.index(name) for name in system._noisy]]
-        variance = slopes**2 @ system._noise(step.t, step.x, step.u, step.p, within=step.middle) ** 2
+        slopes = ca.jacobian(self.before, step.x)[:, [system.states.index(name) for name in system.noisy]]
+        variance = slopes**2 @ system.traced.noise(step.t, step.x, step.u, step.p, within=step.middle) ** 2
         return ca.if_else(variance > 0, ca.sqrt(variance), 0)
 
 
@@ -138,8 +139,8 @@ class Stage:
         flags = step.begins, self.ends, self.last, self.interval
         self.row = ca.vertcat(step.row, *flags, cushion, offsets, self.allowance, self.hinge)
 
-        self.running = problem._running_cost(step.t, step.quantities, moments.u, step.p, within=step.middle)
-        self.terminal = problem._terminal_cost(step.t, step.quantities, step.p)
+        self.running = problem.stated.running_cost(step.t, step.quantities, moments.u, step.p, within=step.middle)
+        self.terminal = problem.stated.terminal_cost(step.t, step.quantities, step.p)
         self.cost = ca.if_else(self.last, self.terminal, step.h * self.running)
         values, own, noise = [], [constraints.index(Column(each.name, each.kind)) for each in columns], moments.noise()
         for column, k in zip(columns, own, strict=True):
@@ -177,9 +178,14 @@ def scans_of(problem: Problem) -> Scans:
 
 def equations_key(problem: Problem) -> Hashable:
     """Equal for problems that differ in their numbers alone."""
-    functions = problem._running_cost, problem._terminal_cost, problem._constraints, problem._terminal_constraints
-    names = problem.system._quantities, problem.system.inputs, *problem._controls, *columns_of(problem)
-    return problem.system._key, names, *((each.names, each.tape.key) for each in functions)
+    functions = (
+        problem.stated.running_cost,
+        problem.stated.terminal_cost,
+        problem.stated.constraints,
+        problem.stated.terminal_constraints,
+    )
+    names = problem.system.quantities, problem.system.inputs, *problem.stated.controls, *columns_of(problem)
+    return integration_key(problem.system), names, *((each.names, each.tape.key) for each in functions)
 
 
 def _build(problem: Problem) -> Scans:
@@ -222,7 +228,7 @@ def _build(problem: Problem) -> Scans:
         record=summed,
         **common,
     )
-    jacobian = ca.jacobian(problem.system._dynamics(step.t, step.x, step.u, step.p), step.x)
+    jacobian = ca.jacobian(problem.system.traced.dynamics(step.t, step.x, step.u, step.p), step.x)
     point = [step.x, step.p, stage.row, step.chosen]
     return Scans(
         stage,

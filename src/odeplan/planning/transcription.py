@@ -16,12 +16,15 @@ from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import INPUTS, Grid, H, Known, require_known
 from odeplan.dynamics.inputs import Doses, Signal, Steps
 from odeplan.errors import ModelError
-from odeplan.planning.problem import Problem
+from odeplan.planning.problem import Problem, switch_times
 from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Scans, columns_of, scans_of
 from odeplan.support.checks import Array
 
 TOLERANCE = 1e-6
 """How far, relative to its scale, a constraint may be exceeded and still count as kept."""
+
+NUDGE = 1e-3
+"""The share of their range by which controls are moved, to learn the size of a constraint whose limit is 0."""
 
 PRECISION = 1e-9
 
@@ -52,14 +55,14 @@ class Transcription:
 
     @classmethod
     def of(cls, problem: Problem, time: float) -> Transcription:
-        """The layout from `time` on. Before a solver can use it, `scaled_for` must follow."""
-        edges, marks = time + problem.grid, [problem.switch_times(time)]
-        for what, pairs in (("controls", problem._controls), ("bounds", problem._bounds)):
+        """The transcription from `time` on. Before a solver can use it, `scaled_for` must follow."""
+        edges, marks = time + problem.grid, [switch_times(problem, time)]
+        for what, pairs in (("controls", problem.stated.controls), ("bounds", problem.stated.bounds)):
             for name, pair in pairs.items():
                 for limit in filter(None, pair):
                     require_known(limit, time, f"A limit of {what}[{name!r}]", problem.horizon)
                     marks.append(limit.times)
-        grid = Grid.covering(problem.system, problem._known, time, edges[-1], np.concatenate([edges, *marks]))
+        grid = Grid.covering(problem.system, problem.stated.known, time, edges[-1], np.concatenate([edges, *marks]))
         if (np.diff(grid.index(edges)) == 0).any():
             raise ModelError(
                 f"At t = {time:g}, a control interval is no longer than rounding errors. "
@@ -91,7 +94,7 @@ class Transcription:
     def open_loop(self, controls: Array) -> Grid:
         """The integration grid, with the controls among its known inputs and doses."""
         inputs, doses = dict(self.grid.known.inputs), dict(self.grid.known.doses)
-        for name, values in zip(self.problem._controls, controls.T, strict=True):
+        for name, values in zip(self.problem.stated.controls, controls.T, strict=True):
             if name in inputs:
                 inputs[name] = Steps(self.edges[:-1], values)
             else:
@@ -119,7 +122,7 @@ class Transcription:
     @cached_property
     def soft_weights(self) -> Array:
         """For each column, the cost of an excess as large as its scale; 0 for a hard one."""
-        return np.array([self.problem._soft.get(each.name, 0.0) for each in self.columns]) * self.scales
+        return np.array([self.problem.stated.soft.get(each.name, 0.0) for each in self.columns]) * self.scales
 
     @property
     def hard(self) -> Array:
@@ -137,7 +140,7 @@ class Transcription:
     def offset(self, column: Column, share: float) -> Array:
         """What a constraint adds to its expression at this share of each step: its limit, or -inf where it has none."""
         if column.kind in ("low", "high"):
-            limit = self.problem._bounds[column.name][column.kind == "high"]
+            limit = self.problem.stated.bounds[column.name][column.kind == "high"]
             assert limit is not None
             return (1 if column.kind == "low" else -1) * self.grid.sample(limit, share)
         offset = np.zeros(len(self.grid.nodes))
@@ -148,9 +151,9 @@ class Transcription:
     def offsets(self) -> Array:
         """Each column's `offset` at each node, in shape (nodes, columns)."""
         system, rows = self.problem.system, self.grid.rows
-        dosed = rows[:, -len(system.states) :].any(axis=1) | (self.begins & bool(self.problem._dosed))
+        dosed = rows[:, -len(system.states) :].any(axis=1) | (self.begins & bool(self.problem.stated.dosed))
         first, _, final = np.split(rows[:, INPUTS : INPUTS + 3 * len(system.inputs)], 3, axis=1)
-        switched = np.isin(self.grid.nodes, self.grid.aligned(self.problem.switch_times(self.edges[0])))
+        switched = np.isin(self.grid.nodes, self.grid.aligned(switch_times(self.problem, self.edges[0])))
         jumps = (self.begins | switched)[1:] | ~np.isclose(final[:-1], first[1:], rtol=1e-9, atol=0).all(axis=1)
         offsets = np.empty((len(rows), len(self.columns)))
         for k, column in enumerate(self.columns):
@@ -192,13 +195,13 @@ class Transcription:
             return grid.sample(limit)[starts] if dose else sign * np.maximum.reduceat(values, starts)
 
         lows, highs = [], []
-        for name, (low, high) in self.problem._controls.items():
+        for name, (low, high) in self.problem.stated.controls.items():
             given = np.ones(len(starts), dtype=bool)
-            if name in self.problem._dose_times:
-                times = self.edges[0] + self.problem._dose_times[name]
+            if name in self.problem.stated.dose_times:
+                times = self.edges[0] + self.problem.stated.dose_times[name]
                 given = np.isin(np.arange(len(starts)), rounding.nearest(times, self.edges))
-            lows.append(np.where(given, tightest(low, 1, name in self.problem._dosed), 0))
-            highs.append(np.where(given, tightest(high, -1, name in self.problem._dosed), 0))
+            lows.append(np.where(given, tightest(low, 1, name in self.problem.stated.dosed), 0))
+            highs.append(np.where(given, tightest(high, -1, name in self.problem.stated.dosed), 0))
         return np.column_stack(lows), np.column_stack(highs)
 
     @cached_property
@@ -217,13 +220,13 @@ class Transcription:
         """Controls near these that keep their limits and rate limits."""
         low, high = (each.copy() for each in self.limits)
         controls, gaps = np.clip(controls, low, high), gaps_between(self.edges)
-        for k, name in enumerate(self.problem._controls):
-            if name in self.problem._rate_limits:
-                fall, rise = np.outer(open_ended(self.problem._rate_limits[name]), gaps)
+        for k, name in enumerate(self.problem.stated.controls):
+            if name in self.problem.stated.rate_limits:
+                fall, rise = np.outer(open_ended(self.problem.stated.rate_limits[name]), gaps)
                 for i in reversed(range(len(gaps) - 1)):  # leave the values from which later limits can be reached
                     low[i, k] = max(low[i, k], low[i + 1, k] - rise[i + 1])
                     high[i, k] = min(high[i, k], high[i + 1, k] - fall[i + 1])
-                before = self.problem._previous.get(name)
+                before = self.problem.stated.previous.get(name)
                 for i in range(len(gaps)):
                     if before is not None:
                         low[i, k], high[i, k] = max(low[i, k], before + fall[i]), min(high[i, k], before + rise[i])
@@ -248,17 +251,21 @@ class Rates:
 
     @classmethod
     def of(cls, problem: Problem, edges: Array) -> Rates:
-        gaps, names, size = gaps_between(edges), list(problem._controls), (len(edges) - 1) * len(problem._controls)
+        gaps, names, size = (
+            gaps_between(edges),
+            list(problem.stated.controls),
+            (len(edges) - 1) * len(problem.stated.controls),
+        )
         table = [
             (
                 i * len(names) + k,
-                problem._previous[name] if i == 0 else 0.0,
-                *(gaps[i] * open_ended(problem._rate_limits.get(name, (None, None)))),
-                problem._rate_costs.get(name, 0.0) / gaps[i],
+                problem.stated.previous[name] if i == 0 else 0.0,
+                *(gaps[i] * open_ended(problem.stated.rate_limits.get(name, (None, None)))),
+                problem.stated.rate_costs.get(name, 0.0) / gaps[i],
             )
             for k, name in enumerate(names)
-            if name in problem._rate_limits or name in problem._rate_costs
-            for i in range(name not in problem._previous, len(gaps))
+            if name in problem.stated.rate_limits or name in problem.stated.rate_costs
+            for i in range(name not in problem.stated.previous, len(gaps))
         ]
         at, *columns = np.array(table).reshape(-1, 5).T
         differences = scipy.sparse.eye_array(size, format="csr") - scipy.sparse.eye_array(

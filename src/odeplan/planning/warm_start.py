@@ -13,9 +13,9 @@ from odeplan.support import checks
 from odeplan.support.checks import Array
 
 
-def controls_from(given: Plan | Mapping[str, Any], layout: Transcription) -> Array:
-    """Controls on this layout's intervals. An earlier plan holds its last rates, and gives no doses beyond its own."""
-    names, starts = list(layout.problem._controls), layout.edges[:-1]
+def controls_from(given: Plan | Mapping[str, Any], transcription: Transcription) -> Array:
+    """Controls on these intervals. An earlier plan holds its last rates, and gives no doses beyond its own."""
+    names, starts = list(transcription.problem.stated.controls), transcription.edges[:-1]
     if not isinstance(given, Plan):
         values = [
             checks.vector(each, f"start_from[{name!r}]")
@@ -24,10 +24,13 @@ def controls_from(given: Plan | Mapping[str, Any], layout: Transcription) -> Arr
         if any(len(each) not in (1, len(starts)) for each in values):
             raise DataError(f"start_from must give each control one value or {len(starts)}, one an interval.")
         return np.column_stack([np.broadcast_to(each, starts.shape) for each in values])
-    middles = (starts + layout.edges[1:]) / 2
+    middles = (starts + transcription.edges[1:]) / 2
     index = np.clip(np.searchsorted(given.times, middles, side="right") - 1, 0, len(given.times) - 2)
-    same_start = rounding.same(given.times[index], starts, layout.problem.horizon)
+    same_start = rounding.same(given.times[index], starts, transcription.problem.horizon)
     controls = checks.named(given.controls, names, "start_from")
     return np.column_stack(
-        [each[index] * (same_start | (name not in layout.problem._dosed)) for name, each in controls.items()]
+        [
+            each[index] * (same_start | (name not in transcription.problem.stated.dosed))
+            for name, each in controls.items()
+        ]
     )

@@ -75,3 +75,13 @@ class Column:
             sides=self.sides[chosen],
             slots=self.slots[chosen],
         )
+
+    def followed_by(self, later: "Column") -> Self:
+        """The column with the entries of `later` after its own."""
+        return replace(
+            self,
+            times=np.append(self.times, later.times),
+            values=np.append(self.values, later.values),
+            sides=np.append(self.sides, later.sides),
+            slots=np.append(self.slots, later.slots),
+        )

@@ -1,22 +1,18 @@
 """Times, names and values as the user's record has them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from odeplan.records.record import Record
 from odeplan.support.checks import Array
-
-if TYPE_CHECKING:
-    from odeplan.records.record import Record
 
 
 @dataclass(frozen=True)
-class Units:
+class OwnUnits:
     """The way back from a model's names and units. Without a record, everything stays as it is.
 
     Attributes:
@@ -30,12 +26,12 @@ class Units:
 
     @property
     def has_clock(self) -> bool:
-        return self.record is not None and self.record._clock.origin is not None
+        return self.record is not None and self.record.clock.origin is not None
 
     @property
     def time_unit(self) -> str | None:
         """The unit of times that are plain numbers."""
-        return None if self.record is None or self.has_clock else self.record._clock.own_unit or self.record._clock.unit
+        return None if self.record is None or self.has_clock else self.record.clock.own_unit or self.record.clock.unit
 
     def times(self, times: ArrayLike) -> Any:
         """Numbers in the record's own unit, or clock times."""
@@ -48,7 +44,7 @@ class Units:
     def when(self, time: float) -> str:
         """One time for a sentence."""
         if self.record is not None and self.has_clock:
-            return self.record._clock.show(time)
+            return self.record.clock.show(time)
         return f"{self.times(time):.10g} {self.time_unit or ''}".strip()
 
     def header(self, name: str) -> str:

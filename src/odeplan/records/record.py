@@ -39,6 +39,7 @@ class Record:
     Attributes:
         start: Where the window to learn from begins: the first row, unless `since` or `last` moved it.
         now: Where that window ends and a plan begins.
+        first: The time of the first row.
         notes: Everything that was skipped, merged, assumed or converted, in plain sentences.
     """
 
@@ -46,8 +47,8 @@ class Record:
     now: float
     notes: tuple[str, ...]
     _columns: Mapping[str, Column]  # by `key`, each in its own unit
-    _clock: Clock
-    _first: float
+    clock: Clock
+    first: float
     _now_given: bool
     _unreadable: Mapping[str, str] = field(default_factory=dict)  # by `key`, why the column holds no numbers
     _aliases: Mapping[str, str] = field(default_factory=dict)  # by `key`, the name under each full header
@@ -73,11 +74,11 @@ class Record:
 
     def __contains__(self, name: object) -> bool:
         # A column of text counts, so that a model which asks first gets the error and does not go on without it.
-        return self._key(name) in self._columns or self._key(name) in self._unreadable
+        return self.key_of(name) in self._columns or self.key_of(name) in self._unreadable
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{column.name}: {column.times.size}" for column in self._columns.values())
-        return f"<Record from {self._clock.show(self.start)} to now = {self._clock.show(self.now)}; {counts}>"
+        return f"<Record from {self.clock.show(self.start)} to now = {self.clock.show(self.now)}; {counts}>"
 
     def measurements(self, name: str) -> Measurements:
         """The readings from `start` to `now`, both included."""
@@ -94,7 +95,7 @@ class Record:
             return np.empty(0), np.empty(0)
         column = self._aligned(name)
         if column.sides.any():
-            when = self._clock.show(column.times[column.sides != 0][0])
+            when = self.clock.show(column.times[column.sides != 0][0])
             raise DataError(f"The input {column.name!r} is only a limit at {when}. Write its amount there.")
         return column.times.copy(), self._values(column)
 
@@ -103,8 +104,8 @@ class Record:
         times, values = self.events(name, optional=default is not None)
         if default is None:
             self._require_from_start(name, times)
-        elif not times.size or times[0] > self._first:
-            times, values = np.append(self._first, times), np.append(checks.number(default, "default"), values)
+        elif not times.size or times[0] > self.first:
+            times, values = np.append(self.first, times), np.append(checks.number(default, "default"), values)
         return Steps(times, values)
 
     def ramps(self, name: str) -> Ramps:
@@ -127,19 +128,19 @@ class Record:
 
     def since(self, start: float) -> Self:
         """The same record with a later `start`. Earlier entries of inputs stay available."""
-        return replace(self, start=max(checks.number(start, "start"), self._first))._checked()
+        return replace(self, start=max(checks.number(start, "start"), self.first))._checked()
 
     def last(self, window: float | str | timedelta) -> Self:
         """The `window` before now: a number in the record's time unit, or text such as "90min", "36h" or "2d"."""
-        length = self._clock.duration(window)
+        length = self.clock.duration(window)
         cut = self.since(self.now - length)
-        if not rounding.before(self._first, cut.start, length):
+        if not rounding.before(self.first, cut.start, length):
             return cut
-        stated = window.strip() if isinstance(window, str) else f"{length:g} {self._clock.unit or ''}".strip()
+        stated = window.strip() if isinstance(window, str) else f"{length:g} {self.clock.unit or ''}".strip()
         return cut._noting(
             f"Measurements are used from the last {stated} only, "
-            f"{self._clock.show(cut.start)} to {self._clock.show(cut.now)}, of a record that begins at "
-            f"{self._clock.show(self._first)}. --window changes that."
+            f"{self.clock.show(cut.start)} to {self.clock.show(cut.now)}, of a record that begins at "
+            f"{self.clock.show(self.first)}. --window changes that."
         )
 
     def adapted(
@@ -160,40 +161,57 @@ class Record:
         for name, unit in (units or {}).items():
             record = record._in_unit(name, unit)
         names = [measured] if isinstance(measured, str) else measured or ()
-        present = [record._columns[self._key(name)] for name in names if self._key(name) in record._columns]
+        present = [record._columns[self.key_of(name)] for name in names if self.key_of(name) in record._columns]
         ends = [float(column.times[-1]) for column in present if column.times.size]
         return replace(record, now=max(ends))._checked() if ends and not self._now_given else record
 
     def to_clock(self, times: ArrayLike) -> Any:
         """`times` as the user writes them: a Timestamp or DatetimeIndex, or numbers in the table's own unit."""
-        return self._clock.to_user(times)
+        return self.clock.to_user(times)
 
     def to_own_units(self, name: str, values: ArrayLike) -> Array:
         """`values` of a column, converted back to the unit of the user's table."""
-        return self._conversions.get(self._key(name), Conversion()).back(np.asarray(values, dtype=float))
+        return self._conversions.get(self.key_of(name), Conversion()).back(np.asarray(values, dtype=float))
 
     def own_unit(self, name: str) -> str | None:
         """The unit that the user's table states for a column, if any."""
-        return self._columns[self._key(name)].unit if self._key(name) in self._columns else None
+        return self._columns[self.key_of(name)].unit if self.key_of(name) in self._columns else None
 
-    def _without(self, names: Iterable[str], readings: Sequence[tuple[float, float]]) -> Self:
+    def without(self, names: Iterable[str], readings: Sequence[tuple[float, float]]) -> Self:
         """The same record, less these readings (time, value) wherever the columns `names` have them."""
         columns = dict(self._columns)
-        for name in {self._key(each) for each in names if readings} & set(columns):
+        for name in {self.key_of(each) for each in names if readings} & set(columns):
             listed = np.sort([time for time, _ in readings])
-            times = rounding.snapped(columns[name].times, listed, self.now - self._first)
+            times = rounding.snapped(columns[name].times, listed, self.now - self.first)
             entries = times + 1j * self._values(columns[name])
             columns[name] = columns[name].take(~np.isin(entries, [complex(*each) for each in readings]))
         return replace(self, _columns=columns)
 
-    def _key(self, name: object) -> str:
+    def rewritten(
+        self, name: str, since: float, times: ArrayLike, values: ArrayLike, *, keep_same: bool = False
+    ) -> Self:
+        """The same record with these entries, in the model's units, in place of a column's entries from `since` on.
+
+        With `keep_same`, the entries at `since` itself stay.
+        """
+        new = Column.of(name, times, self.to_own_units(name, values))
+        if name in self:
+            old = self._column(name)
+            at = rounding.snapped(old.times, np.array([since]), self.now - self.start)
+            new = old.take(at <= since if keep_same else at < since).followed_by(new)
+        elif not new.times.size:
+            return self
+        return replace(self, _columns={**self._columns, self.key_of(name): new})
+
+    def key_of(self, name: object) -> str:
+        """Equal for all names of one column: its header with or without the unit, in any letter case."""
         return key(name) if key(name) in self._columns else key(self._aliases.get(key(name), name))
 
     def _column(self, name: str) -> Column:
-        if self._key(name) in self._columns:
-            return self._columns[self._key(name)]
+        if self.key_of(name) in self._columns:
+            return self._columns[self.key_of(name)]
         raise DataError(
-            self._unreadable.get(self._key(name))
+            self._unreadable.get(self.key_of(name))
             or f"The record has no column {name!r}. {suggest(name, self.columns)} If it goes by another name, "
             f"pass columns={{{name!r}: HEADER}} (--column {name}=HEADER)."
         )
@@ -201,7 +219,7 @@ class Record:
     def _aligned(self, name: str) -> Column:
         """The column, with entries at `start` or `now` but for rounding exactly there, so that a model can compare."""
         column = self._column(name)
-        times = rounding.snapped(column.times, np.array([self.start, self.now]), self.now - self._first)
+        times = rounding.snapped(column.times, np.array([self.start, self.now]), self.now - self.first)
         return replace(column, times=times)
 
     def _values(self, column: Column) -> Array:
@@ -209,16 +227,16 @@ class Record:
 
     def _require_from_start(self, name: str, times: Array) -> None:
         if not times.size or times[0] > self.start:
-            found = f"begins at {self._clock.show(times[0])}" if times.size else "has no entry"
+            found = f"begins at {self.clock.show(times[0])}" if times.size else "has no entry"
             raise DataError(
-                f"The input {name!r} {found}, so its value at the start, {self._clock.show(self.start)}, is unknown. "
+                f"The input {name!r} {found}, so its value at the start, {self.clock.show(self.start)}, is unknown. "
                 "Add an entry at the start."
             )
 
     def _checked(self) -> Self:
-        if rounding.before(self.now, self.start, abs(self.now - self._first)):
+        if rounding.before(self.now, self.start, abs(self.now - self.first)):
             raise DataError(
-                f"Now, {self._clock.show(self.now)}, is before the record's start, {self._clock.show(self.start)}. "
+                f"Now, {self.clock.show(self.now)}, is before the record's start, {self.clock.show(self.start)}. "
                 "Pass a later now= (--now), or begin earlier."
             )
         return self if self.start <= self.now else replace(self, start=self.now)
@@ -228,24 +246,24 @@ class Record:
 
     def _in_time_unit(self, unit: str) -> Self:
         def rescale(times: Any) -> Any:
-            return self._clock.rescale(times, unit)
+            return self.clock.rescale(times, unit)
 
         record = replace(
             self,
             start=rescale(self.start),
             now=rescale(self.now),
-            _first=rescale(self._first),
+            first=rescale(self.first),
             _columns={name: replace(column, times=rescale(column.times)) for name, column in self._columns.items()},
-            _clock=replace(self._clock, unit=unit),
+            clock=replace(self.clock, unit=unit),
         )
-        if self._clock.own_unit is None:
+        if self.clock.own_unit is None:
             return record._noting(f"The times have no stated unit and are taken to be in {unit}.")
-        if self._clock.origin is None and self._clock.unit != unit:
-            return record._noting(f"The times are converted from {self._clock.unit} to {unit}.")
+        if self.clock.origin is None and self.clock.unit != unit:
+            return record._noting(f"The times are converted from {self.clock.unit} to {unit}.")
         return record
 
     def _in_unit(self, name: str, unit: str) -> Self:
-        column = self._columns.get(self._key(name))
+        column = self._columns.get(self.key_of(name))
         if column is None or not column.times.size:
             return self
         if column.unit is None:
@@ -256,7 +274,7 @@ class Record:
                 f"{column.name!r} is in {column.unit}, which cannot be converted to the model's {unit}. "
                 f"Give it in {unit}, or choose another column with columns= (--column {name}=HEADER)."
             )
-        record = replace(self, _conversions={**self._conversions, self._key(name): change})
+        record = replace(self, _conversions={**self._conversions, self.key_of(name): change})
         if change == Conversion():
             return record
         return record._noting(f"{column.name!r} is converted from {column.unit} to {unit}.")

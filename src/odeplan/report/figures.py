@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from odeplan.planning.plan import Plan
 from odeplan.planning.plan_plot import draw_plan, heights, is_used, shown_names
-from odeplan.records.own_units import Units
+from odeplan.records.own_units import OwnUnits
 from odeplan.records.record import Record
 from odeplan.report.measured_series import Series
 from odeplan.support.panels import BAND, BLUE, INK, caption, name_unused, panels, positions
@@ -22,7 +22,7 @@ text { font-size: 15px !important } [id^=xtick] text { font-size: 12px !importan
 }</style></svg>"""
 
 
-def fit_figure(series: list[Series], record: Record, units: Units) -> str:
+def fit_figure(series: list[Series], record: Record, units: OwnUnits) -> str:
     """Each series of measurements with its band."""
     sizes = [2.6 if len(series) == 1 else 2.0] * len(series)
     figure = _figure(sizes)
@@ -36,7 +36,7 @@ def fit_figure(series: list[Series], record: Record, units: Units) -> str:
     return _as_uri(figure)
 
 
-def plan_figure(plan: Plan, units: Units, control_units: Units) -> str:
+def plan_figure(plan: Plan, units: OwnUnits, control_units: OwnUnits) -> str:
     """What `Plan.plot` shows, in the record's time and units, and without the panels of unused controls."""
     names = shown_names(plan)
     used = [name for name, values in plan.controls.items() if is_used(plan, name, values)]

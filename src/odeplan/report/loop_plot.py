@@ -1,32 +1,25 @@
 """The picture of a closed loop: the truth within each plan's band, the inputs, and what was learned."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from odeplan.commands.rehearsal import QUANTILES
 from odeplan.planning.plan_plot import is_used, limit_line, shown_names
-from odeplan.records.own_units import Units
+from odeplan.records.own_units import OwnUnits
+from odeplan.report.loop_findings import QUANTILES, LoopFindings
 from odeplan.support.checks import Array
 from odeplan.support.panels import BAND, BLUE, GREEN, INK, RED, caption, name_unused, panels, positions
-
-if TYPE_CHECKING:
-    from odeplan.commands.rehearsal import Rehearsal
 
 _MOST_PARAMS = 4  # that are named in the legend
 
 
-def plot_loop(run: Rehearsal) -> Figure:
+def plot_loop(run: LoopFindings) -> Figure:
     """For each bounded quantity its path and its band's width; then each control, and the parameters' spread."""
-    names, record, assumed = shown_names(run.first), run.plant.record, getattr(run.file.module, "units", None) or {}
-    units, control_units = Units(record, {}, assumed), Units(record, run.plant.columns, assumed)
+    names, record, assumed = shown_names(run.first), run.record, run.file.units
+    units, control_units = OwnUnits(record, {}, assumed), OwnUnits(record, run.columns, assumed)
     learned = [name for name, sd in run.steps[0].spread.items() if not np.isclose(sd, 0, atol=_tiny(run, name))]
-    used = [name for name in run.plant.columns if is_used(run.first, name, _given(run, name, control_units)[1])]
+    used = [name for name in run.columns if is_used(run.first, name, _given(run, name, control_units)[1])]
     heights = [2.4, 1.2] * len(names) + [1.2] * (len(used) + bool(learned))
     figure = Figure(figsize=(7.5, 0.6 + sum(heights)), layout="constrained")
     column = iter(panels(figure, heights, [run.steps[0].time, record.now], units))
@@ -38,17 +31,17 @@ def plot_loop(run: Rehearsal) -> Figure:
         _mark_unsafe(axes, run, units)
     if learned:
         _draw_spread(next(column), run, learned, units)
-    name_unused(figure.axes[-1], [control_units.header(name) for name in run.plant.columns if name not in used])
+    name_unused(figure.axes[-1], [control_units.header(name) for name in run.columns if name not in used])
     return figure
 
 
-def _tiny(run: Rehearsal, name: str) -> float:
+def _tiny(run: LoopFindings, name: str) -> float:
     """The sd that rounding gives a fixed parameter."""
-    return 1e-9 * abs(run.plant.params[name])
+    return 1e-9 * abs(run.params[name])
 
 
-def _draw_path(axes: Axes, below: Axes, run: Rehearsal, name: str, units: Units) -> None:
-    first = run.first.paths[name].sel(time=slice(None, run.plant.record.now)).quantile(QUANTILES, "scenario")
+def _draw_path(axes: Axes, below: Axes, run: LoopFindings, name: str, units: OwnUnits) -> None:
+    first = run.first.paths[name].sel(time=slice(None, run.record.now)).quantile(QUANTILES, "scenario")
     latest, truth = (xr.concat([getattr(step, part)[name] for step in run.steps], "time") for part in ("band", "truth"))
     for band, colour, opacity, label in ((first, BAND, 1.0, "first plan"), (latest, BLUE, 0.55, "latest plan")):
         at = positions(band["time"].values, units)
@@ -57,7 +50,7 @@ def _draw_path(axes: Axes, below: Axes, run: Rehearsal, name: str, units: Units)
     axes.plot(positions(truth["time"].values, units), truth.values, color=INK, linewidth=1, label="truth")
     for step in run.steps:
         times = step.truth["time"].values
-        for limit in filter(None, step.problem._bounds.get(name, ())):
+        for limit in filter(None, step.problem.stated.bounds.get(name, ())):
             at, values = limit_line(limit, times)
             axes.plot(positions(at, units), values, color=RED, linewidth=1)
     below.set_ylim(bottom=0)
@@ -65,24 +58,24 @@ def _draw_path(axes: Axes, below: Axes, run: Rehearsal, name: str, units: Units)
     caption(below, "width of that band", legend=True)
 
 
-def _given(run: Rehearsal, name: str, units: Units) -> tuple[Array, Array]:
+def _given(run: LoopFindings, name: str, units: OwnUnits) -> tuple[Array, Array]:
     """The times and values of a control since the loop began."""
-    times, values = run.plant.record.events(units.header(name))
+    times, values = run.record.events(units.header(name))
     since = times >= run.steps[0].time
     return times[since], values[since]
 
 
-def _draw_control(axes: Axes, run: Rehearsal, name: str, units: Units) -> None:
+def _draw_control(axes: Axes, run: LoopFindings, name: str, units: OwnUnits) -> None:
     times, values = _given(run, name, units)
-    at, values = positions(np.append(times, run.plant.record.now), units), units.values(name, values)
-    if name in run.first.problem._dosed:
+    at, values = positions(np.append(times, run.record.now), units), units.values(name, values)
+    if name in run.first.problem.stated.dosed:
         axes.vlines(at[:-1], 0, values, color=GREEN)
     else:
         axes.stairs(values, at, baseline=None, color=GREEN, linewidth=1.5)
     caption(axes, units.label(name), legend=False)
 
 
-def _mark_unsafe(axes: Axes, run: Rehearsal, units: Units) -> None:
+def _mark_unsafe(axes: Axes, run: LoopFindings, units: OwnUnits) -> None:
     unsafe = [step.truth["time"].values[[0, -1]] for step in run.steps if not step.safe]
     for count, span in enumerate(unsafe):
         axes.axvspan(
@@ -92,7 +85,7 @@ def _mark_unsafe(axes: Axes, run: Rehearsal, units: Units) -> None:
         caption(axes, axes.get_title("left"), legend=True)
 
 
-def _draw_spread(axes: Axes, run: Rehearsal, names: list[str], units: Units) -> None:
+def _draw_spread(axes: Axes, run: LoopFindings, names: list[str], units: OwnUnits) -> None:
     at = positions([step.time for step in run.steps], units)
     shares = {name: np.array([step.spread[name] for step in run.steps]) / run.steps[0].spread[name] for name in names}
     for rank, name in enumerate(sorted(names, key=lambda each: shares[each][-1])):

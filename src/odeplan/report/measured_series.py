@@ -1,18 +1,13 @@
 """Each measured series with the posterior's band through it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from odeplan.inference.predictive import Prediction
 from odeplan.support.checks import Array
-
-if TYPE_CHECKING:
-    from odeplan.inference.predictive import Prediction
 
 QUANTILES = (0.05, 0.5, 0.95)
 _SAME = 0.01  # of the series' range: what interpolating a path between its points may cost

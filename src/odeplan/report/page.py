@@ -1,21 +1,17 @@
 """report.html: one file that needs no network and runs no script."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
 
 from odeplan.report.density_sketches import densities
 from odeplan.report.figures import fit_figure, plan_figure
-
-if TYPE_CHECKING:
-    from odeplan.commands.pipeline import Result
+from odeplan.report.findings import Findings
 
 
-def render(result: Result, summary: dict[str, Any]) -> str:
+def render(findings: Findings, summary: dict[str, Any]) -> str:
     """The report of a run and its summary."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("odeplan.report", "."),
@@ -27,17 +23,17 @@ def render(result: Result, summary: dict[str, Any]) -> str:
     environment.filters["number"] = _number
     unknowns = [
         (each, densities(prior if prior is None else np.moveaxis(prior, 0, -1)[each.index], each.draws))
-        for each in result.fit.unknowns
-        for prior in [result.prior.get(each.variable)]
+        for each in findings.fit.unknowns
+        for prior in [findings.prior.get(each.variable)]
     ]
     return environment.get_template("report.html.jinja").render(
         **summary,
-        start=result.units.when(result.record.start),
-        now=result.units.when(result.record.now),
+        start=findings.units.when(findings.record.start),
+        now=findings.units.when(findings.record.now),
         unknowns=unknowns,
-        noisy=result.noisy,
-        fit_figure=result.series and fit_figure(result.series, result.record, result.units),
-        plan_figure=result.plan and plan_figure(result.plan, result.units, result.control_units),
+        noisy=findings.noisy,
+        fit_figure=findings.series and fit_figure(findings.series, findings.record, findings.units),
+        plan_figure=findings.plan and plan_figure(findings.plan, findings.units, findings.control_units),
     )
 
 

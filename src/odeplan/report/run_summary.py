@@ -1,10 +1,8 @@
 """A run as plain data: the content of summary.json, and the facts of the report."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,68 +10,65 @@ from odeplan._version import __version__
 from odeplan.errors import InfeasibleError
 from odeplan.planning.certificates.certificate import covers_in_words, in_words
 from odeplan.planning.certificates.judging import covers_of
+from odeplan.planning.plan import Plan
 from odeplan.planning.transcription import Transcription
-
-if TYPE_CHECKING:
-    from odeplan.commands.fitting import Unknown
-    from odeplan.commands.pipeline import Result
-    from odeplan.planning.plan import Plan
-    from odeplan.records.own_units import Units
-    from odeplan.report.measured_series import Series
+from odeplan.records.own_units import OwnUnits
+from odeplan.report.findings import Findings, Unknown
+from odeplan.report.measured_series import Series
 
 SUMMARY_FORMAT, PLAN_TABLE_FORMAT = 2, 1
 NOTICE = "Research software, not a medical device."
 
 
-def summarise(result: Result, doubts: list[str]) -> dict[str, Any]:
+def summarise(findings: Findings, doubts: list[str]) -> dict[str, Any]:
     """Times and values are in the record's own units, and the unknowns in the model's."""
-    plan, units, record = result.plan, result.units, result.record
-    moves = result.fit.statistic("n_steps")
+    plan, units, record = findings.plan, findings.units, findings.record
+    moves = findings.fit.statistic("n_steps")
     summary = {
         "format_version": SUMMARY_FORMAT,
         "plan_csv_format_version": PLAN_TABLE_FORMAT,
         "odeplan_version": __version__,
         "notice": NOTICE,
-        "model": result.model,
+        "model": findings.model,
         "status": "failed" if plan is None else "safe" if plan.safe else "unsafe",
-        "verdict": _verdict(result),
+        "verdict": _verdict(findings),
         "warnings": list(doubts),
-        "settings": asdict(result.settings),
+        "settings": asdict(findings.settings),
         "record": {
             "start": units.stamp(record.start),
             "now": units.stamp(record.now),
             "time_unit": units.time_unit,
             "notes": list(record.notes),
         },
-        "fit": {each.name: _series(each, units) for each in result.series},
+        "fit": {each.name: _series(each, units) for each in findings.series},
         "sampling": {
             "chains": moves.shape[0],
             "draws": moves.shape[1],
-            "converged": result.fit.converged,
-            "acceptance": float(result.fit.statistic("accepted").mean()),
+            "converged": findings.fit.converged,
+            "acceptance": float(findings.fit.statistic("accepted").mean()),
             "moves": int(moves.sum()),
-            "failed_solves": int(result.fit.statistic("failed_solves").sum()),
+            "failed_solves": int(findings.fit.statistic("failed_solves").sum()),
         },
-        "posterior": {each.name: _unknown(each) for each in result.fit.unknowns},
-        "plan": plan and _plan(plan, result),
-        "certificate": _certificate(result),
+        "posterior": {each.name: _unknown(each) for each in findings.fit.unknowns},
+        "plan": plan and _plan(plan, findings),
+        "certificate": _certificate(findings),
     }
     return _without_nan(summary)
 
 
-def _verdict(result: Result) -> list[str]:
+def _verdict(findings: Findings) -> list[str]:
     """What was found, in sentences; the first can stand alone."""
-    plan, units = result.plan, result.units
+    plan, units = findings.plan, findings.units
     if plan is None:
-        return ["No plan: the solver failed.", str(result.failure)]
+        return ["No plan: the solver failed.", str(findings.failure)]
     count = plan.paths.sizes["scenario"]
     broken = [
-        f"{len(each.scenarios)} of {count} scenarios break the {'soft ' if name in plan.problem._soft else ''}"
+        f"{len(each.scenarios)} of {count} scenarios break the {'soft ' if name in plan.problem.stated.soft else ''}"
         f"constraint {name}, by up to {_excess(name, each.excess, units):.3g}{_suffix(units.unit(name))} "
         f"at time {units.when(each.time)}."
         for name, each in plan.violations.items()
     ]
-    certificate = _certificate(result)
+    certificate = _certificate(findings)
     if plan.safe:
         return [
             _what_is_kept(plan, units),
@@ -82,7 +77,7 @@ def _verdict(result: Result) -> list[str]:
         ]
     if certificate:
         return [
-            f"No safe plan: none could be certified at a risk of {result.settings.risk:g}.",
+            f"No safe plan: none could be certified at a risk of {findings.settings.risk:g}.",
             certificate["text"],
             *broken,
             "Accept a higher --risk, measure more, or loosen the constraint in the model file.",
@@ -94,10 +89,10 @@ def _verdict(result: Result) -> list[str]:
     ]
 
 
-def _what_is_kept(plan: Plan, units: Units) -> str:
+def _what_is_kept(plan: Plan, units: OwnUnits) -> str:
     """The first sentence for a safe plan: which constraints it keeps, when, and whether its certificate holds."""
     start, end = plan.times[[0, -1]].tolist()
-    covers, soft = covers_of(Transcription.of(plan.problem, start)), plan.problem._soft
+    covers, soft = covers_of(Transcription.of(plan.problem, start)), plan.problem.stated.soft
     which = (
         f"{'hard ' if soft else ''}constraint{'s' if len(covers) > 1 else ''} on {covers_in_words(covers, units.when)}"
     )
@@ -113,21 +108,21 @@ def _what_is_kept(plan: Plan, units: Units) -> str:
     return f"The plan from {units.when(start)} to {units.when(end)} {claim}{void}."
 
 
-def _certificate(result: Result) -> dict[str, Any] | None:
-    if result.plan is None or (certificate := result.plan.certificate) is None:
+def _certificate(findings: Findings) -> dict[str, Any] | None:
+    if findings.plan is None or (certificate := findings.plan.certificate) is None:
         return None
-    stamp = result.units.stamp
+    stamp = findings.units.stamp
     covers = {
         name: [[stamp(first), stamp(last)] for first, last in spans] for name, spans in certificate.covers.items()
     }
-    text = in_words(certificate, result.units.when)
+    text = in_words(certificate, findings.units.when)
     return {**asdict(certificate), "covers": covers, "void": certificate.void, "text": text}
 
 
-def _plan(plan: Plan, result: Result) -> dict[str, Any]:
-    units, own = result.units, result.control_units
+def _plan(plan: Plan, findings: Findings) -> dict[str, Any]:
+    units, own = findings.units, findings.control_units
     controls = {name: own.values(name, values) for name, values in plan.controls.items()}
-    failure = result.failure if isinstance(result.failure, InfeasibleError) else None
+    failure = findings.failure if isinstance(findings.failure, InfeasibleError) else None
     return {
         "safe": plan.safe,
         "start": units.stamp(plan.times[0]),
@@ -138,7 +133,7 @@ def _plan(plan: Plan, result: Result) -> dict[str, Any]:
         "method": plan.method,
         "controls": {
             own.header(name): {
-                "kind": "dose" if name in plan.problem._dosed else "held",
+                "kind": "dose" if name in plan.problem.stated.dosed else "held",
                 "unit": own.unit(name),
                 "lowest": float(values.min()),
                 "highest": float(values.max()),
@@ -148,7 +143,7 @@ def _plan(plan: Plan, result: Result) -> dict[str, Any]:
         "at_fault": failure and failure.constraint,
         "violations": {
             name: {
-                "soft": name in plan.problem._soft,
+                "soft": name in plan.problem.stated.soft,
                 "excess": _excess(name, each.excess, units),
                 "unit": units.unit(name),
                 "time": units.stamp(each.time),
@@ -159,7 +154,7 @@ def _plan(plan: Plan, result: Result) -> dict[str, Any]:
     }
 
 
-def _series(series: Series, units: Units) -> dict[str, Any]:
+def _series(series: Series, units: OwnUnits) -> dict[str, Any]:
     residuals = units.values(series.name, series.observed) - units.values(series.name, series.centre)
     rmse = float(np.sqrt(np.mean(residuals**2)))
     return {"measurements": len(residuals), "rmse": rmse, "unit": units.unit(series.name)}
@@ -178,7 +173,7 @@ def _unknown(unknown: Unknown) -> dict[str, float]:
     }
 
 
-def _excess(name: str, excess: float, units: Units) -> float:
+def _excess(name: str, excess: float, units: OwnUnits) -> float:
     """A difference, to which a unit's offset does not apply."""
     return float(np.diff(units.values(name, [0.0, excess]))[0])
 

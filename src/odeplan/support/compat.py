@@ -11,8 +11,8 @@ import xarray as xr
 
 from odeplan.support.checks import Array
 
-InferenceData: TypeAlias = Any
-"""`arviz.InferenceData` in the first generation, and `xarray.DataTree` in the second."""
+InferenceData: TypeAlias = xr.DataTree
+"""What a sampler returns. In the first generation it is an `arviz.InferenceData`, whose groups are read alike."""
 
 
 @cache
@@ -67,7 +67,7 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     return xr.DataTree.from_dict(dict(groups))
 
 
-def group(source: InferenceData, name: str) -> xr.Dataset | None:
+def group(source: object, name: str) -> xr.Dataset | None:
     """A group as a plain Dataset, or None where there is none."""
     found = getattr(source, name, None)
     if isinstance(found, xr.DataTree):

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 from datetime import time, tzinfo
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib import dates
@@ -12,9 +12,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter
 from numpy.typing import ArrayLike
 
-from odeplan.records.own_units import Units
-
 BLUE, BAND, RED, GREEN, INK, GRID = "#1f5fa8", "#b9d2ee", "#b3261e", "#1d7a5f", "#1c2430", "#e4e8ee"
+
+
+class TimeAxis(Protocol):
+    """How a model's times are shown: as clock times, or as numbers in `time_unit`."""
+
+    @property
+    def has_clock(self) -> bool: ...
+
+    @property
+    def time_unit(self) -> str | None: ...
+
+    def times(self, times: ArrayLike) -> Any: ...
 
 
 class ClockFormatter(Formatter):
@@ -43,7 +53,7 @@ class ClockFormatter(Formatter):
         return labels
 
 
-def panels(figure: Figure, heights: list[float], span: ArrayLike, units: Units) -> list[Axes]:
+def panels(figure: Figure, heights: list[float], span: ArrayLike, units: TimeAxis) -> list[Axes]:
     """Panels that share the time axis from the first to the last of `span`."""
     column = list(figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0])
     for axes in column:
@@ -64,7 +74,7 @@ def panels(figure: Figure, heights: list[float], span: ArrayLike, units: Units) 
     return column
 
 
-def positions(times: ArrayLike, units: Units) -> Any:
+def positions(times: ArrayLike, units: TimeAxis) -> Any:
     """Where the model's `times` lie on that axis."""
     own = units.times(np.asarray(times, dtype=float))
     return dates.date2num(own.to_numpy("datetime64[us]")) if units.has_clock else own

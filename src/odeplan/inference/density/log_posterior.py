@@ -27,8 +27,8 @@ from odeplan.errors import DataError, ModelError
 from odeplan.inference.density.log_density_graphs import log_densities
 from odeplan.inference.density.prior_draws import draw_prior
 from odeplan.inference.program.interpreter import Program, join
-from odeplan.inference.rollout_op import Window
 from odeplan.inference.trajectory import rollouts_in
+from odeplan.inference.window import Window
 from odeplan.kernels.scan import WIDTH
 from odeplan.support import checks, compat
 from odeplan.support.checks import Array

@@ -36,14 +36,14 @@ def draw_prior(model: pm.Model, variables: Sequence[Variable], size: int, rng: n
     known, key = _samplers.setdefault(model, {}), tuple(rv.name for rv in variables)
     if key not in known:
         if _undrawable(model):
-            known[key] = _Sampler(_initial_points(model, variables, {}))
+            known[key] = GraphSampler(_initial_points(model, variables, {}))
         else:
             transforms = [model.rvs_to_transforms[rv] for rv in variables]
             graphs = [
                 rv if t is None else t.forward(rv, *rv.owner.inputs)
                 for rv, t in zip(variables, transforms, strict=True)
             ]
-            known[key] = _Simple(variables, graphs) if _are_simple(variables, graphs) else _Sampler(graphs)
+            known[key] = _Simple(variables, graphs) if _are_simple(variables, graphs) else GraphSampler(graphs)
     return known[key](size, rng)
 
 
@@ -72,7 +72,7 @@ def given_start(
         if isinstance(key, str) and key not in names:
             raise ModelError(f"initvals has the unknown name {key!r}. {suggest(key, dict.fromkeys(names))}")
     graphs = _initial_points(model, variables, convert_str_to_rv_dict(model, initvals))
-    return np.concatenate([each.ravel() for each in _Sampler(graphs)(1, rng)])
+    return np.concatenate([each.ravel() for each in GraphSampler(graphs)(1, rng)])
 
 
 def _initial_points(model: pm.Model, variables: Sequence[Variable], given: Mapping[Variable, Any]) -> list[Variable]:
@@ -98,7 +98,7 @@ def _are_simple(variables: Sequence[Variable], graphs: Sequence[Variable]) -> bo
 
 
 class _Simple:
-    """Makes all draws of a variable in one call, where `_Sampler` would take a tenth of a short run."""
+    """Makes all draws of a variable in one call, where `GraphSampler` would take a tenth of a short run."""
 
     def __init__(self, variables: Sequence[Variable], graphs: list[Variable]) -> None:
         self.variables, self.graphs = variables, graphs
@@ -118,7 +118,9 @@ class _Simple:
         return [np.moveaxis(each, -1, 0) for each in program(*draws.values())]
 
 
-class _Sampler:
+class GraphSampler:
+    """Draws from any random graphs, one at a time and with no compilation."""
+
     def __init__(self, graphs: list[Variable]) -> None:
         updates = collect_default_updates(outputs=graphs)
         self.generators = list(updates)

@@ -1,8 +1,7 @@
 """The density of a model whose systems have noise, with that noise integrated out by a filter."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,7 +17,6 @@ from odeplan.inference.filters.measurement_formulas import Channel, channels_of
 from odeplan.inference.filters.particle_filter import ParticleFilter
 from odeplan.inference.program.fast_paths import elementwise
 from odeplan.inference.program.interpreter import join
-from odeplan.inference.samplers import tuning
 from odeplan.inference.trajectory import rollouts_in
 from odeplan.kernels.scan import WIDTH
 from odeplan.support.checks import Array
@@ -29,7 +27,7 @@ _MOST_PARTICLES = 2**14
 
 def noisy_rollouts(model: pm.Model) -> dict[str, Apply]:
     """The model's trajectories whose systems have noise."""
-    return {name: node for name, node in rollouts_in(model.deterministics).items() if node.op.window.grid.system._noisy}
+    return {name: node for name, node in rollouts_in(model.deterministics).items() if node.op.window.grid.system.noisy}
 
 
 class FilteredDensity(Density):
@@ -219,39 +217,3 @@ class FilteredDensity(Density):
             if variance <= 1 or self.particles >= _MOST_PARTICLES:
                 return variance
             self.particles = min(WIDTH * math.ceil(self.particles * min(1.25 * variance, 4) / WIDTH), _MOST_PARTICLES)
-
-
-def tune_filtered(
-    density: Any,
-    settings: tuning.Settings,
-    chains: int,
-    rng: np.random.Generator,
-    *,
-    given: Array | None = None,
-    report: Callable[[str], None] = lambda stage: None,
-) -> tuning.Tuned:
-    """`tuning.tune`, where the particle filter starts from the Gaussian filter's answer if there is one."""
-    if not density.stochastic:
-        return tuning.tune(density, settings, chains, rng, given=given, report=report)
-    try:
-        cheap: Density = FilteredDensity(density.model, [], "gaussian", rng) if density.fast else density
-    except NotGaussianError:
-        cheap = density
-    rough = tuning.tune(
-        cheap, replace(settings, tune=0 if cheap is density else None), chains, rng, given=given, report=report
-    )
-    report("choosing the number of particles")
-    variance = density.choose_particles(rough.moves.centre)
-    if variance > 3:
-        warn(
-            f"Even {density.particles} particles leave the log likelihood a variance of {variance:.3g}, so the chains "
-            'will stick. Use fewer measurements, or filter="gaussian".'
-        )
-    points = rough.state.values[:, : density.size]
-    state = density(points)
-    state = density(np.where(np.isfinite(state.logp)[:, None], points, rough.moves.centre))
-    if not np.isfinite(state.logp).all():
-        raise ModelError("No particle reaches the measurements. Widen their distribution or the system's noise.")
-    tuned = tuning.adapt(density, replace(rough, state=state), settings, rng, report)
-    # A lucky estimate holds the chain for long, but too rarely for tuning to have seen it.
-    return replace(tuned, moves=replace(tuned.moves, per_draw=tuned.moves.per_draw * (2 if settings.mixes else 1)))

@@ -17,11 +17,12 @@ from scipy import stats
 
 from odeplan.dynamics.kalman import Sensor, filter_scan, pack, rows_for_readings, unpack
 from odeplan.dynamics.step import Step
+from odeplan.dynamics.system import integration_key
 from odeplan.errors import ModelError
 from odeplan.inference.filters.measurement_formulas import Channel
 from odeplan.inference.program.fast_paths import kind_of
 from odeplan.inference.program.interpreter import Program, join
-from odeplan.inference.rollout_op import Window
+from odeplan.inference.window import Window
 from odeplan.kernels.scan import Scan, once
 from odeplan.support.checks import Array
 
@@ -176,7 +177,7 @@ class GaussianFilter:
             )
             for channel, family in channels.items()
         ]
-        key = "gaussian", window.grid.system._key, repr((shapes, homes, censored))
+        key = "gaussian", integration_key(window.grid.system), repr((shapes, homes, censored))
         self.scan = once(key, lambda: self._build(homes, censored, len(columns)))
 
     def _build(self, homes: Sequence[Sequence[tuple[str, int]]], censored: Sequence[bool], columns: int) -> Scan:

@@ -9,7 +9,7 @@ import numpy as np
 from odeplan.dynamics.rollout import forward_scan
 from odeplan.inference.filters.measurement_formulas import Channel
 from odeplan.inference.program.fast_paths import elementwise
-from odeplan.inference.rollout_op import Window
+from odeplan.inference.window import Window
 from odeplan.support.checks import Array
 
 
@@ -50,7 +50,7 @@ class ParticleFilter:
             ]
             for channel in self.channels
         }
-        shocks = self.rng.standard_normal((len(grid.rows), len(grid.system._noisy), lanes * count))
+        shocks = self.rng.standard_normal((len(grid.rows), len(grid.system.noisy), lanes * count))
         start, theta = initial.repeat(count, axis=1), params.repeat(count, axis=1)
         state, record, run = scan.bind(start, theta, grid.rows, np.minimum(self.window.slots, 0), [shocks])
         weights, total, previous = np.full((lanes, count), 1 / count), np.zeros(lanes), 0

@@ -15,11 +15,12 @@ from odeplan.errors import ModelError, suggest, warn
 from odeplan.inference.density.log_posterior import Density
 from odeplan.inference.density.prior_draws import given_start
 from odeplan.inference.density.self_check import SelfCheck
-from odeplan.inference.filters.filtered_density import FilteredDensity, noisy_rollouts, tune_filtered
+from odeplan.inference.filters.filtered_density import FilteredDensity, noisy_rollouts
 from odeplan.inference.samplers import tuning as tuner
 from odeplan.inference.samplers.chains import Moves, Trace, run_chains
 from odeplan.inference.samplers.diagnostics import LEAST_ESS_A_CHAIN, Doubt, edge_doubts, mixing_doubts
 from odeplan.inference.samplers.inference_data import check_steps, recorded_draws, sample_stats, to_inference_data
+from odeplan.inference.samplers.particle_tuning import tune_any
 from odeplan.inference.samplers.tails import reaching
 from odeplan.inference.trajectory import current_model, rollouts_in
 from odeplan.kernels import threads
@@ -159,8 +160,7 @@ def run_sampler(model: pm.Model, request: Request, rng: np.random.Generator) -> 
 def _run(density: Density, request: Request, given: Array | None, rng: np.random.Generator, bar: Bar) -> _Chains:
     """Tune the chains and run them; and once more, for longer, if they have not mixed."""
     draws, chains, thin = request.draws, request.chains, request.thin
-    tune = tune_filtered if isinstance(density, FilteredDensity) else tuner.tune
-    tuned = tune(density, request.settings, chains, rng, given=given, report=bar.describe)
+    tuned = tune_any(density, request.settings, chains, rng, given=given, report=bar.describe)
     bar.describe(f"{chains} chains")
     moves, spent, every = tuned.moves, tuned.spent, thin * tuned.moves.per_draw
     trace = run_chains(density, tuned.state, moves, draws, rng, every=every, advance=lambda n: bar.advance(chains * n))

@@ -11,12 +11,12 @@ from odeplan.draws.posterior_format import NOT_CONVERGED, doubts_attribute
 from odeplan.errors import SolverError, warn
 from odeplan.inference.density.log_posterior import Batch, Density
 from odeplan.inference.density.self_check import SelfCheck
-from odeplan.inference.filters.filtered_density import FilteredDensity, tune_filtered
 from odeplan.inference.samplers import tuning
 from odeplan.inference.samplers.chains import Moves, run_chains
 from odeplan.inference.samplers.diagnostics import Doubt, edge_doubts
 from odeplan.inference.samplers.inference_data import check_steps, recorded_draws, to_inference_data
 from odeplan.inference.samplers.leaps import Leaps
+from odeplan.inference.samplers.particle_tuning import tune_any
 from odeplan.inference.samplers.sampling import density_of
 from odeplan.inference.trajectory import rollouts_in
 from odeplan.kernels import threads
@@ -126,13 +126,12 @@ class Learner:
     def _fitted(self, density: Density, old: Pool | None) -> tuple[Batch, Moves, list[Doubt]]:
         """Draws from chains, tuned from the old posterior if that converges and else from the prior."""
         settings, doubts = tuning.Settings(), []
-        tune = tune_filtered if isinstance(density, FilteredDensity) else tuning.tune
         near = None if old is None else old.points.mean(axis=0, keepdims=True)
         for given in [near, None] if near is not None and np.isfinite(density(near).logp[0]) else [None]:
             if given is None:
-                tuned = tune(density, settings, CHAINS, self.rng)
+                tuned = tune_any(density, settings, CHAINS, self.rng)
             else:
-                tuned = tune(density, replace(settings, tune=0), 1, self.rng, given=given)
+                tuned = tune_any(density, replace(settings, tune=0), 1, self.rng, given=given)
                 tuned = tuning.adapt(density, replace(tuned, state=tuned.state.take([0] * CHAINS)), settings, self.rng)
             trace = run_chains(
                 density, tuned.state, tuned.moves, self._length, self.rng, every=3 * tuned.moves.per_draw

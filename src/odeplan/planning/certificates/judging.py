@@ -26,11 +26,8 @@ from odeplan.kernels.scan import Scan, once
 from odeplan.planning.certificates.certificate import Spans
 from odeplan.planning.problem import Problem
 from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Moments, constraints_of, equations_key
-from odeplan.planning.transcription import TOLERANCE, Transcription
+from odeplan.planning.transcription import NUDGE, TOLERANCE, Transcription
 from odeplan.support.checks import Array
-
-NUDGE = 1e-3
-"""The share of their range by which controls are moved, to learn the size of a constraint whose limit is 0."""
 
 _PARTS = (1, 2, 8, 32, 128, 512)
 _MOST_ROWS = 2**17  # beyond which the steps are not divided further
@@ -59,14 +56,15 @@ class _Peaks(NamedTuple):
 def judged(problem: Problem) -> list[Column]:
     """The constraints that a certificate is about: the hard ones or, where there are none, the soft ones."""
     constraints = constraints_of(problem)
-    return [each for each in constraints if each.name not in problem._soft] or constraints
+    return [each for each in constraints if each.name not in problem.stated.soft] or constraints
 
 
-def covers_of(layout: Transcription) -> dict[str, Spans]:
+def covers_of(transcription: Transcription) -> dict[str, Spans]:
     """For each judged constraint, the spans of time in which it applies."""
-    nodes, applies = layout.grid.nodes, {}
-    for column in judged(layout.problem):
-        applies[column.name] = applies.get(column.name, False) | np.isfinite(layout.offset(column, 0))
+    nodes = transcription.grid.nodes
+    applies: dict[str, Array] = {}
+    for column in judged(transcription.problem):
+        applies[column.name] = applies.get(column.name, False) | np.isfinite(transcription.offset(column, 0))
     covers = {}
     for name, steps in applies.items():
         first, last = np.flatnonzero(np.diff(steps, prepend=False, append=False)).reshape(-1, 2).T
@@ -74,11 +72,11 @@ def covers_of(layout: Transcription) -> dict[str, Spans]:
     return covers
 
 
-def failures(layout: Transcription, controls: Array, lanes: Lanes) -> Array:
+def failures(transcription: Transcription, controls: Array, lanes: Lanes) -> Array:
     """For each of `lanes`, whether it fails under `controls`. Its noise is none that the planner could have seen."""
     failed, finite = lanes.lost.copy(), np.flatnonzero(~lanes.lost)
     if finite.size:
-        judge = _Judge(layout, controls, lanes.take(finite[:1]))
+        judge = _Judge(transcription, controls, lanes.take(finite[:1]))
         rng = np.random.default_rng([*lanes.seeds[:4].tolist(), len(lanes)])
         at_once = max(_AT_ONCE // (judge.steps * judge.noisy or 1), 256)
         for part in np.array_split(finite, math.ceil(len(finite) / at_once)):
@@ -89,18 +87,18 @@ def failures(layout: Transcription, controls: Array, lanes: Lanes) -> Array:
 class _Judge:
     """One plan's trials. `example` is any one of the draws."""
 
-    def __init__(self, layout: Transcription, controls: Array, example: Lanes) -> None:
-        self.layout, self.controls, problem = layout, controls, layout.problem
+    def __init__(self, transcription: Transcription, controls: Array, example: Lanes) -> None:
+        self.transcription, self.controls, problem = transcription, controls, transcription.problem
         self.constraints, self.steps, self.noisy = (
             judged(problem),
-            len(layout.grid.nodes) - 1,
-            len(problem.system._noisy),
+            len(transcription.grid.nodes) - 1,
+            len(problem.system.noisy),
         )
         self.scan = once(("trial", equations_key(problem), *self.constraints), lambda: _build(problem))
         most = max(min(_MOST_ROWS // self.steps, _NOISY_PARTS if self.noisy else _PARTS[-1]), _PARTS[1])
         self.levels, self.rows = [each for each in _PARTS if each <= most], cache(self._rows)
         nudged = self.rows(1).copy()
-        nudged[:, -controls.shape[1] :] += NUDGE * layout.control_scales
+        nudged[:, -controls.shape[1] :] += NUDGE * transcription.control_scales
         self.least_size = np.zeros((len(self.constraints), 1))
         size = self._peaks(nudged, example, np.zeros((self.steps + 1, self.noisy, 1))).size
         self.least_size = np.where(np.isfinite(size), size, 0)
@@ -130,12 +128,12 @@ class _Judge:
 
     def _rows(self, parts: int) -> Array:
         """The kernel's table, with each step divided into `parts`."""
-        layout = self.layout if parts == 1 else self.layout.refined(parts)
-        rows, at = layout.grid.rows.copy(), np.arange(len(layout.grid.nodes))
-        rows[:, WHITE] *= math.sqrt(layout.grid.parts)  # each part has a shock of its own
-        offsets = [layout.offset(each, share) for share in (0, 1) for each in self.constraints]
-        flags = layout.begins, (at % 2 == 1) & (parts > 1), at == at[-1]
-        return np.column_stack([rows, *flags, *offsets, self.controls[layout.interval]])
+        transcription = self.transcription if parts == 1 else self.transcription.refined(parts)
+        rows, at = transcription.grid.rows.copy(), np.arange(len(transcription.grid.nodes))
+        rows[:, WHITE] *= math.sqrt(transcription.grid.parts)  # each part has a shock of its own
+        offsets = [transcription.offset(each, share) for share in (0, 1) for each in self.constraints]
+        flags = transcription.begins, (at % 2 == 1) & (parts > 1), at == at[-1]
+        return np.column_stack([rows, *flags, *offsets, self.controls[transcription.interval]])
 
     def _peaks(self, rows: Array, lanes: Lanes, shocks: Array) -> _Peaks:
         count, states = len(self.constraints), len(lanes.initial)

@@ -18,9 +18,9 @@ from odeplan.draws.scenarios import Scenarios, lineage_of
 from odeplan.dynamics.system import System
 from odeplan.errors import DataError
 from odeplan.planning.certificates.certificate import Certificate, trials_needed
+from odeplan.planning.certificates.issuing import certificate_of
 from odeplan.planning.certificates.scenario_removal import Design, design_for
 from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
-from odeplan.planning.certification import certificate_of
 from odeplan.planning.shooting import Shooting
 from odeplan.planning.transcription import Transcription
 from odeplan.support.checks import Array
@@ -86,7 +86,7 @@ def designs(
 
     `near` says that `start` was designed for nearly the same problem and draws.
     """
-    pool = pool.on(replace(pool.layout, cushioned=True))
+    pool = pool.on(replace(pool.transcription, cushioned=True))
     for share, caution in zip(error_shares(trials.count, risk, confidence), _CAUTIONS, strict=False):
         allowed = _allowed(trials.count, risk, 1 - share * (1 - confidence))
         # What lost draws use up is not left for the design. Where they use up all, it aims as if there were none.
@@ -97,7 +97,7 @@ def designs(
 
 
 def search(
-    attempts: Iterable[Attempt], layout: Transcription, trials: Trials, risk: float, confidence: float
+    attempts: Iterable[Attempt], transcription: Transcription, trials: Trials, risk: float, confidence: float
 ) -> Attempt:
     """The first attempt whose certified bound is at most `risk`; else the last safe one, else an unsafe one."""
     tried: list[Attempt] = []
@@ -105,7 +105,7 @@ def search(
         design = attempt.design
         if design.failing.size:
             return tried[-1] if tried else Attempt(design)
-        certificate = certificate_of(layout, design.solution.controls, trials, confidence, attempt.share)
+        certificate = certificate_of(transcription, design.solution.controls, trials, confidence, attempt.share)
         if hopeless(trials, risk, confidence):
             doubt = f"the ODE has no finite solution in too many draws for a risk of {risk:g}"
             return replace(attempt, certificate=replace(certificate, doubts=(*certificate.doubts, doubt)))

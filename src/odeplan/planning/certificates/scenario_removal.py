@@ -44,7 +44,7 @@ class Design:
     @property
     def pressure(self) -> Array:
         """The multipliers of the hard constraints, in shape (hard columns, watched)."""
-        return self.solution.pressure[self.pool.layout.hard]
+        return self.solution.pressure[self.pool.transcription.hard]
 
     @property
     def spent(self) -> int:
@@ -93,7 +93,7 @@ def _from_elsewhere(stuck: Design, aim: float, risk: float, method: str, start: 
     pool = stuck.pool
     allowed, needed = round(aim * len(pool.lanes)), (1 - risk) * len(pool.lanes)
     if start is not None:
-        start = pool.layout.admissible(start)
+        start = pool.transcription.admissible(start)
         if len(safe := np.flatnonzero(~pool.failing(pool.evaluate(start)))) > needed:
             return _in_rounds(pool, allowed, method, start, safe)
     hopeful = np.flatnonzero(~broken_at_start(pool).any(axis=0))
@@ -120,7 +120,7 @@ def _solved(pool: Shooting, kept: Array, method: str, start: Array | None) -> De
         if stuck and given is not None and shown.is_safe(shown.evaluate(given)):
             solution = solve(shown, method, given)  # the solution for fewer scenarios was a dead end
         sharper, solution = sharpened(shown, method, solution)
-        pool = pool if sharper is shown else pool.on(sharper.layout)
+        pool = pool if sharper is shown else pool.on(sharper.transcription)
         start, worst = solution.controls, _worst(pool, solution.controls)
         if (worst[:, kept].max(axis=1) <= worst[:, watched].max(axis=1, initial=0) + TOLERANCE / 10).all():
             return Design(pool, kept, watched, solution)
@@ -130,7 +130,7 @@ def _solved(pool: Shooting, kept: Array, method: str, start: Array | None) -> De
 def _worst(pool: Shooting, controls: Array) -> Array:
     """The hard columns' largest values, in shape (hard columns, scenarios); infinite where a path is not finite."""
     outcome = pool.evaluate(controls)
-    worst = outcome.worst[pool.layout.hard]
+    worst = outcome.worst[pool.transcription.hard]
     return np.where(np.isnan(worst) | np.isnan(outcome.costs), np.inf, worst)
 
 
@@ -154,15 +154,15 @@ def _costliest(design: Design, count: int) -> Array:
 
 def _backed_off(design: Design, distance: float, method: str) -> Design:
     """Where the scenarios reach too little into the tail, tighten each constraint by `distance` of its own sds."""
-    pool, layout, controls = design.pool, design.pool.layout, design.solution.controls
+    pool, transcription, controls = design.pool, design.pool.transcription, design.solution.controls
     worst = pool.evaluate(controls).worst
-    margins = np.zeros(layout.offsets.shape)
-    margins[1:] = distance * layout.hard * np.where(np.isfinite(worst), worst, 0).std(axis=1)
-    safer = _solved(pool.on(replace(layout, margins=margins)), design.kept, method, controls)
+    margins = np.zeros(transcription.offsets.shape)
+    margins[1:] = distance * transcription.hard * np.where(np.isfinite(worst), worst, 0).std(axis=1)
+    safer = _solved(pool.on(replace(transcription, margins=margins)), design.kept, method, controls)
     if not safer.failing.size:
         return safer
     # The margins are only a wish. The controls that come nearest to them will do, if they keep the constraints.
-    nearest = replace(safer, pool=pool.on(replace(layout, scales=safer.pool.layout.scales)))
+    nearest = replace(safer, pool=pool.on(replace(transcription, scales=safer.pool.transcription.scales)))
     return design if nearest.failing.size else nearest
 
 

@@ -18,7 +18,7 @@ def most_violated(shooting: Shooting, outcome: Outcome, floors: Array, most: int
         return np.empty((0, 3), dtype=int)
     ranked = np.argsort(-outcome.worst[columns], axis=1)[:, :_SCENARIOS_A_COLUMN]
     scenarios = np.unique(ranked)
-    values, interval = shooting.constraints(outcome.controls, scenarios), shooting.layout.interval
+    values, interval = shooting.constraints(outcome.controls, scenarios), shooting.transcription.interval
     rows = []
     for column in columns:
         envelope = values[:, column].max(axis=1)

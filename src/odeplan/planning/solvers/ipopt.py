@@ -32,7 +32,11 @@ def solve_ipopt(shooting: Shooting, controls: Array, *, held: bool) -> Solution:
     The states start on their simulated paths or, if `held`, at their first values throughout.
     """
     solution = _Program(shooting, controls, held, elastic=False).solve()
-    if solution.doubt and shooting.layout.hard.any() and not shooting.is_safe(shooting.evaluate(solution.controls)):
+    if (
+        solution.doubt
+        and shooting.transcription.hard.any()
+        and not shooting.is_safe(shooting.evaluate(solution.controls))
+    ):
         return _Program(shooting, controls, held, elastic=True).solve()
     return solution
 
@@ -49,40 +53,42 @@ class _Program:
     """
 
     def __init__(self, shooting: Shooting, controls: Array, held: bool, *, elastic: bool) -> None:
-        self.shooting, self.elastic, layout = shooting, elastic, shooting.layout
+        self.shooting, self.elastic, transcription = shooting, elastic, shooting.transcription
         nodes, lanes, states = len(shooting.nodes), len(shooting.lanes), len(shooting.system.states)
         checks.fits_memory(
-            2000.0 * nodes * lanes * (states + len(layout.columns)) * max(states / 3, 1),
+            2000.0 * nodes * lanes * (states + len(transcription.columns)) * max(states / 3, 1),
             f"Multiple shooting with {lanes} scenarios and {nodes} nodes",
             'Use fewer scenarios, a longer step, or method="sqp".',
         )
-        guess, nudged = (self._state_guess(controls + shift * layout.control_scales, held) for shift in (0, _NUDGE))
+        guess, nudged = (
+            self._state_guess(controls + shift * transcription.control_scales, held) for shift in (0, _NUDGE)
+        )
         self.state_scales = _size(np.abs(guess).max(axis=1), np.abs(nudged).max(axis=1))
         self.variables: list[tuple[ca.MX, Any, Any, Any]] = []
         self.constraints: list[tuple[ca.MX, Any, Any]] = []
 
-        scaled = [(each / layout.control_scales).T for each in (controls, *layout.limits)]
+        scaled = [(each / transcription.control_scales).T for each in (controls, *transcription.limits)]
         self.controls = self._variable(*scaled)
-        chosen = ca.diag(layout.control_scales) @ self.controls
+        chosen = ca.diag(transcription.control_scales) @ self.controls
         start = guess / self.state_scales[:, None]
         first = np.tile(shooting.nodes == 0, lanes)
         self.boxed = self._boxed_columns()
         x = self._variable(start, *(np.where(first, start, np.tile(each, lanes)) for each in self._state_limits()))
-        stages_start = np.tile(start, (2, 1))[: 2 * states if layout.scans.stage.step.root else 0]
+        stages_start = np.tile(start, (2, 1))[: 2 * states if transcription.scans.stage.step.root else 0]
         stages = self._variable(stages_start, -np.inf, np.inf)
         after, residual, cost, g = self._node().map(nodes * lanes)(
             x,
             stages,
-            chosen[:, np.tile(layout.interval, lanes).tolist()],
+            chosen[:, np.tile(transcription.interval, lanes).tolist()],
             shooting.lanes.params.repeat(nodes, axis=1),
             shooting.shocks.transpose(1, 2, 0).reshape(-1, nodes * lanes),
-            np.tile(np.where(np.isfinite(layout.rows), layout.rows, 0).T, lanes),
+            np.tile(np.where(np.isfinite(transcription.rows), transcription.rows, 0).T, lanes),
         )
         self.applies = self._where_constrained(controls)
         self.hard = (shooting.group_weights == 0)[:, None]
         self.slacks = self._variable(np.zeros(self.hard.shape), 0, np.where(self.hard & (not elastic), 0, np.inf))
         if self.applies.size:
-            own = ca.repmat(ca.DM(layout.groups.astype(float)) @ self.slacks, 1, nodes * lanes)
+            own = ca.repmat(ca.DM(transcription.groups.astype(float)) @ self.slacks, 1, nodes * lanes)
             self.constraints.append((ca.vec(g - own)[self.applies.tolist()], -np.inf, 0))
         leaving = np.flatnonzero(np.tile(shooting.nodes < nodes - 1, lanes))
         self.constraints += [(after[:, leaving.tolist()] - x[:, (leaving + 1).tolist()], 0, 0), (residual, 0, 0)]
@@ -97,22 +103,22 @@ class _Program:
 
     def _boxed_columns(self) -> dict[int, int]:
         """The state of each column that is a hard bound on one. As limits of variables, these cost IPOPT no rows."""
-        layout, states = self.shooting.layout, self.shooting.system.states
+        transcription, states = self.shooting.transcription, self.shooting.system.states
         return {
             k: states.index(column.name)
-            for k, column in enumerate(layout.columns)
+            for k, column in enumerate(transcription.columns)
             if column.kind in ("low", "high") and column.name in states
-            if layout.hard[k] and not column.after_dose and not self.elastic
+            if transcription.hard[k] and not column.after_dose and not self.elastic
         }
 
     def _state_limits(self) -> Array:
         """The lowest and the highest scaled value of each state at each node."""
-        layout = self.shooting.layout
+        transcription = self.shooting.transcription
         limits = np.full((2, len(self.state_scales), len(self.shooting.nodes)), np.inf)
         limits[0] = -np.inf
         for k, state in self.boxed.items():
-            high = layout.columns[k].kind == "high"
-            limits[int(high), state] = (-1 if high else 1) * layout.tightened[:, k] / self.state_scales[state]
+            high = transcription.columns[k].kind == "high"
+            limits[int(high), state] = (-1 if high else 1) * transcription.tightened[:, k] / self.state_scales[state]
         limits[0] = np.minimum(*limits)  # margins may cross a narrow band
         return limits
 
@@ -121,8 +127,8 @@ class _Program:
 
         One at the first node that is kept, and that no control can change, would only make the program degenerate.
         """
-        shooting, stage = self.shooting, self.shooting.layout.scans.stage
-        applies = np.tile(np.isfinite(shooting.layout.offsets), (len(shooting.lanes), 1, 1))
+        shooting, stage = self.shooting, self.shooting.transcription.scans.stage
+        applies = np.tile(np.isfinite(shooting.transcription.offsets), (len(shooting.lanes), 1, 1))
         opening = shooting.constraints(controls, np.arange(len(shooting.lanes)))[0]
         for k, values in enumerate(opening):
             if not ca.depends_on(stage.values[k], stage.step.chosen):
@@ -144,20 +150,20 @@ class _Program:
 
     def _node(self) -> ca.Function:
         """One node in scaled variables: the next state, the implicit stages' residual, the cost and the constraints."""
-        layout, scales = self.shooting.layout, ca.DM(self.state_scales)
-        stage = layout.scans.stage
+        transcription, scales = self.shooting.transcription, ca.DM(self.state_scales)
+        stage = transcription.scans.stage
         step = stage.step
         value = step.root.value if step.root else ca.SX(0, 1)
         both = ca.repmat(scales, 2, 1)[: value.numel(), :]
         x, stages = ca.SX.sym("x", step.x.numel()), ca.SX.sym("stages", value.numel())
         after = value[step.x.numel() :] if step.root else step.after
-        results = [after / scales, step.residual / both, stage.cost, stage.g / ca.DM(layout.scales)]
+        results = [after / scales, step.residual / both, stage.cost, stage.g / ca.DM(transcription.scales)]
         results = ca.substitute(results, [step.x, value], [x * scales, stages * both])
         return ca.Function("node", [x, stages, step.chosen, step.p, step.shock, stage.row], results, {"cse": True})
 
     def _tail_mean(self, costs: ca.MX, start: Array) -> ca.MX:
         """The objective of `costs` (nodes, scenarios). A tail takes the form of Rockafellar and Uryasev (2000)."""
-        tail, count = self.shooting.layout.problem._tail, costs.shape[1]
+        tail, count = self.shooting.transcription.problem.stated.tail, costs.shape[1]
         if tail == 1:
             return ca.sum1(ca.vec(costs)) / count
         # The cost so far is one more state: as a plain sum it would be a dense row of the constraints' Jacobian.
@@ -169,7 +175,7 @@ class _Program:
         return level + ca.sum2(above) / max(tail * count, 1)
 
     def _rate_cost(self, chosen: ca.MX) -> ca.MX | float:
-        rates = self.shooting.layout.rates
+        rates = self.shooting.transcription.rates
         if not len(rates.weights):
             return 0.0
         matrix = rates.matrix.tocoo()
@@ -181,7 +187,12 @@ class _Program:
         return ca.dot(ca.DM(rates.weights), changes**2)
 
     def solve(self, iterations: int = 1000) -> Solution:
-        shooting, layout, variables, elastic = self.shooting, self.shooting.layout, self.variables, self.elastic
+        shooting, transcription, variables, elastic = (
+            self.shooting,
+            self.shooting.transcription,
+            self.variables,
+            self.elastic,
+        )
         excess = ca.dot(ca.DM(self.hard * 1.0), self.slacks)
         objective = self.objective / _ELASTIC + excess if elastic else self.objective
         program = {"x": _stack(variables), "f": objective, "g": _stack(self.constraints)}
@@ -196,15 +207,15 @@ class _Program:
             ubg=_flat(self.constraints, 2),
         )
         scaled = found["x"].full()[: self.controls.numel(), 0].reshape(-1, self.controls.shape[0])
-        multipliers = np.zeros((len(shooting.lanes), len(shooting.nodes), len(layout.columns)))
+        multipliers = np.zeros((len(shooting.lanes), len(shooting.nodes), len(transcription.columns)))
         multipliers.flat[self.applies] = found["lam_g"].full()[: len(self.applies), 0]
         by_states = found["lam_x"].full()[self.controls.numel() :][: variables[1][0].numel()]
         by_states = by_states.reshape(*multipliers.shape[:2], -1)[:, 1:] / self.state_scales
         for k, state in self.boxed.items():
-            sign = 1 if layout.columns[k].kind == "high" else -1
-            multipliers[:, 1:, k] = sign * by_states[..., state] * layout.scales[k]
+            sign = 1 if transcription.columns[k].kind == "high" else -1
+            multipliers[:, 1:, k] = sign * by_states[..., state] * transcription.scales[k]
         pressure = np.where(multipliers > 1e-6, multipliers, 0).sum(axis=1).T * self.unit
-        controls = layout.admissible(np.nan_to_num(scaled) * layout.control_scales)
+        controls = transcription.admissible(np.nan_to_num(scaled) * transcription.control_scales)
         doubt = "" if solver.stats()["success"] else f"IPOPT ended with {solver.stats()['return_status']}"
         claimed, simulated = float(found["f"]), shooting.penalised(shooting.evaluate(controls)) / self.unit
         if not doubt and not elastic and not np.isclose(simulated, claimed, rtol=1e-4, atol=1e-7):

@@ -10,10 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from odeplan.kernels.scan import WIDTH
-from odeplan.planning.shooting import Outcome, Shooting
+from odeplan.planning.shooting import Outcome, Shooting, tail_weights
 from odeplan.planning.solvers.active_set import values_at
 from odeplan.planning.solvers.qp import Block, convexified, solve_qp
-from odeplan.planning.tail_mean import tail_weights
 from odeplan.planning.transcription import TOLERANCE
 from odeplan.support.checks import Array
 
@@ -58,15 +57,15 @@ class QuadraticModel:
     """`duals` are those of the step before, and give the Hessian of the Lagrangian."""
 
     def __init__(self, shooting: Shooting, point: Outcome, duals: Duals) -> None:
-        self.shooting, self.point, layout = shooting, point, shooting.layout
-        controls, self.rates = point.controls, layout.rates
-        self.scale = np.tile(layout.control_scales, len(controls))
-        self.low, self.high = ((limit - controls).ravel() / self.scale for limit in layout.limits)
+        self.shooting, self.point, transcription = shooting, point, shooting.transcription
+        controls, self.rates = point.controls, transcription.rates
+        self.scale = np.tile(transcription.control_scales, len(controls))
+        self.low, self.high = ((limit - controls).ravel() / self.scale for limit in transcription.limits)
         self.costs, self.changes = point.costs[: shooting.costed], self.rates.changes(controls)
         self.gradient = self.scale * (self.rates.matrix.T @ (2 * self.rates.weights * self.changes))
-        self.cuts = [tail_weights(self.costs, layout.problem._tail), *duals.cuts]
+        self.cuts = [tail_weights(self.costs, transcription.problem.stated.tail), *duals.cuts]
         self.slopes: Array | None = None
-        if layout.problem._tail == 1:
+        if transcription.problem.stated.tail == 1:
             self.gradient += (
                 self.scale * sum(each.sum(axis=1) for each in shooting.cost_gradients(controls)) / len(self.costs)
             )
@@ -112,7 +111,7 @@ class QuadraticModel:
 
     def controls_after(self, move: Move) -> Array:
         """The controls that `move` leads to. Those that it takes to a limit are exactly on it."""
-        low, high = self.shooting.layout.limits
+        low, high = self.shooting.transcription.limits
         controls = self.point.controls + (move.step * self.scale).reshape(low.shape)
         controls = np.where((move.step <= self.low + 1e-12).reshape(low.shape), low, controls)
         return np.where((move.step >= self.high - 1e-12).reshape(low.shape), high, controls)
@@ -120,7 +119,7 @@ class QuadraticModel:
     def _solve(self, radius: float, values: Array, *, elastic: bool) -> tuple[Move, Array] | None:
         """Minimise over the free controls. Also returns the gradient of the Lagrangian by all controls."""
         free, rates, weights = self.free, self.rates, self.shooting.group_weights
-        group = self.shooting.layout.groups.nonzero()[1][self.rows[:, 1]]
+        group = self.shooting.transcription.groups.nonzero()[1][self.rows[:, 1]]
         slack = np.array([values[group == k].max(initial=0) for k in range(len(weights))])
         relaxed = np.flatnonzero((weights > 0) | elastic)
         level = np.where(np.isin(group, relaxed), np.searchsorted(relaxed, group), -1)
@@ -172,7 +171,7 @@ class QuadraticModel:
         if self.slopes is None:
             return False
         costs = self.costs + step @ self.slopes
-        cut = tail_weights(costs, self.shooting.layout.problem._tail)
+        cut = tail_weights(costs, self.shooting.transcription.problem.stated.tail)
         if cut @ costs - (np.array(self.cuts) @ costs).max() <= 0.05 * gain + 1e-12 * abs(self.point.objective):
             return False
         self.cuts.append(cut)
@@ -203,7 +202,7 @@ class QuadraticModel:
         size = 1 << (len(chosen) - 1).bit_length()
         sample, own = np.resize(chosen, size), np.zeros(size)
         own[: len(chosen)] = np.append(weights, 0)[np.minimum(chosen, len(weights))]
-        multipliers = np.zeros((len(self.shooting.nodes), len(self.shooting.layout.columns), size))
+        multipliers = np.zeros((len(self.shooting.nodes), len(self.shooting.transcription.columns), size))
         inside = np.isin(duals.rows[:, 2], chosen)
         node, column, scenario = duals.rows[inside].T
         multipliers[node, column, np.searchsorted(chosen, scenario)] = duals.multipliers[inside]

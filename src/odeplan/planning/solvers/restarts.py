@@ -35,12 +35,12 @@ def rank(shooting: Shooting, controls: Array) -> tuple[float, float]:
 
 def broken_at_start(shooting: Shooting) -> Array:
     """Which hard bounds on states (columns, scenarios) are broken before any control can act."""
-    layout, states = shooting.layout, shooting.system.states
-    broken = np.zeros((len(layout.columns), len(shooting.lanes)), dtype=bool)
-    for k, column in enumerate(layout.columns):
-        if layout.hard[k] and column.kind in ("low", "high") and column.name in states and not column.after_dose:
+    transcription, states = shooting.transcription, shooting.system.states
+    broken = np.zeros((len(transcription.columns), len(shooting.lanes)), dtype=bool)
+    for k, column in enumerate(transcription.columns):
+        if transcription.hard[k] and column.kind in ("low", "high") and column.name in states and not column.after_dose:
             value = shooting.lanes.initial[states.index(column.name)] * (1 if column.kind == "high" else -1)
-            broken[k] = value + layout.offsets[0, k] > TOLERANCE * layout.scales[k]
+            broken[k] = value + transcription.offsets[0, k] > TOLERANCE * transcription.scales[k]
     return broken
 
 
@@ -49,14 +49,14 @@ def other_starts(shooting: Shooting, stuck: Array) -> Iterator[Array]:
 
     There are none where a scenario starts outside a bound, since nothing can then be safe.
     """
-    layout = shooting.layout
-    if broken_at_start(shooting).any() or np.array_equal(*layout.limits):
+    transcription = shooting.transcription
+    if broken_at_start(shooting).any() or np.array_equal(*transcription.limits):
         return
     scouts = shooting.among(_worst_first(shooting, stuck)[:_SCOUTS], 1)
     coarse, factor = _coarsened(scouts)
     least = rank(scouts, stuck)[0]
     for found in _searches(coarse, scouts.evaluate(stuck).worst):
-        controls = layout.admissible(found.repeat(factor, axis=0)[: len(stuck)])
+        controls = transcription.admissible(found.repeat(factor, axis=0)[: len(stuck)])
         violation = rank(scouts, controls)[0]
         if violation < 0.99 * least or violation == 0:
             least = violation
@@ -65,9 +65,9 @@ def other_starts(shooting: Shooting, stuck: Array) -> Iterator[Array]:
 
 def _searches(scouts: Shooting, stuck: Array) -> Iterator[Array]:
     """Where short searches end: by SQP from a few probes, and by IPOPT. `stuck` is the `worst` of the dead end."""
-    broken = scouts.layout.hard & ~(stuck.max(axis=1) <= TOLERANCE)
+    broken = scouts.transcription.hard & ~(stuck.max(axis=1) <= TOLERANCE)
     probes, seen = [], []
-    for controls in _probes(scouts.layout):
+    for controls in _probes(scouts.transcription):
         outcome = scouts.evaluate(controls)
         if outcome.finite:
             # A probe that leaves the broken constraints exactly as they were lies on the same flat.
@@ -87,49 +87,49 @@ def _searches(scouts: Shooting, stuck: Array) -> Iterator[Array]:
         yield ipopt_towards_safety(few, start, _ITERATIONS)
 
 
-def _probes(layout: Transcription) -> Iterator[Array]:
+def _probes(transcription: Transcription) -> Iterator[Array]:
     """Constant controls over the whole range, and then pulses and steps at various levels, for each control its own."""
-    intervals, count = layout.limits[0].shape
+    intervals, count = transcription.limits[0].shape
     for share in np.linspace(0, 1, _CONSTANTS):
-        yield _at_shares(layout, np.full((intervals, count), share))
+        yield _at_shares(transcription, np.full((intervals, count), share))
     rng = np.random.default_rng(0)  # fixed, so that a plan depends on its problem alone
     for k in range(_SHAPES):
         pieces = 1 + k % 4 if count > 1 else 2 + k % 4
         levels = np.clip(rng.uniform(-0.25, 1.25, (pieces, count)), 0, 1)  # a third are on a limit
         switches = np.sort(rng.integers(1, max(intervals, 2), pieces - 1))
-        yield _at_shares(layout, levels[np.searchsorted(switches, np.arange(intervals), side="right")])
+        yield _at_shares(transcription, levels[np.searchsorted(switches, np.arange(intervals), side="right")])
 
 
-def _at_shares(layout: Transcription, shares: Array) -> Array:
+def _at_shares(transcription: Transcription, shares: Array) -> Array:
     """Controls from 0 to 1 of their range. An open range tells no size, so it is covered over many powers of ten."""
-    low, high = layout.limits
+    low, high = transcription.limits
     has_low, has_high = np.isfinite(low), np.isfinite(high)
     bottom, top = np.where(has_low, low, 0), np.where(has_high, high, 0)
 
     def far(share: Array) -> Array:
-        return layout.control_scales * np.sinh(17 * share) / 1e3  # up to 12,000 times the scale
+        return transcription.control_scales * np.sinh(17 * share) / 1e3  # up to 12,000 times the scale
 
     controls = np.select(
         [has_low & has_high, has_low, has_high],
         [bottom + shares * (top - bottom), bottom + far(shares), top - far(1 - shares)],
         far(2 * shares - 1),
     )
-    return layout.admissible(controls)
+    return transcription.admissible(controls)
 
 
 def _worst_first(shooting: Shooting, controls: Array) -> Array:
     """The scenarios, taking the hard constraints in turn, each time the one that is worst for it."""
     outcome = shooting.evaluate(controls)
-    worst = np.vstack([outcome.worst[shooting.layout.hard], np.where(np.isfinite(outcome.costs), 0, np.nan)])
+    worst = np.vstack([outcome.worst[shooting.transcription.hard], np.where(np.isfinite(outcome.costs), 0, np.nan)])
     order = np.argsort(-np.nan_to_num(worst, nan=np.inf), axis=1, kind="stable")[:, :_SCOUTS]
     return np.array(list(dict.fromkeys(order.T.ravel().tolist())))
 
 
 def _coarsened(shooting: Shooting) -> tuple[Shooting, int]:
     """With about `_INTERVALS` control intervals where they can be merged, and how many went into each."""
-    layout, factor = shooting.layout, math.ceil((len(shooting.layout.edges) - 1) / _INTERVALS)
-    if factor > 1 and not layout.problem._dosed and not layout.problem._rate_limits:
-        coarse = layout.coarsened(factor)
+    transcription, factor = shooting.transcription, math.ceil((len(shooting.transcription.edges) - 1) / _INTERVALS)
+    if factor > 1 and not transcription.problem.stated.dosed and not transcription.problem.stated.rate_limits:
+        coarse = transcription.coarsened(factor)
         if (coarse.limits[0] <= coarse.limits[1]).all():
             return shooting.on(coarse), factor
     return shooting, 1

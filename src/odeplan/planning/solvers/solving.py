@@ -24,7 +24,7 @@ def solve(shooting: Shooting, method: str, start: Array | None = None) -> Soluti
 
     From a safe start it ends safe. Before an unsafe answer becomes a verdict, `solve_elsewhere` must follow.
     """
-    start = None if start is None else shooting.layout.admissible(start)
+    start = None if start is None else shooting.transcription.admissible(start)
     warm = start is not None and shooting.evaluate(start).finite
     start = start if warm and start is not None else _guess(shooting)
     solution = _locally(shooting, method, _askew(shooting, start), warm=warm)
@@ -65,8 +65,10 @@ def _by_sqp(shooting: Shooting, guess: Array, *, warm: bool) -> Solution:
     if not shooting.evaluate(guess).finite:
         return Solution(guess, np.zeros_like(shooting.evaluate(guess).worst), "sqp", "no first guess has finite paths")
     coarsen = not warm and shooting.amplification(guess) <= UNSTABLE
-    solution = solve_sqp(shooting, _from_coarse(shooting, guess) if coarsen else guess, shooting.layout.precision)
-    if shooting.layout.precision > PRECISION and not shooting.is_safe(shooting.evaluate(solution.controls)):
+    solution = solve_sqp(
+        shooting, _from_coarse(shooting, guess) if coarsen else guess, shooting.transcription.precision
+    )
+    if shooting.transcription.precision > PRECISION and not shooting.is_safe(shooting.evaluate(solution.controls)):
         solution = solve_sqp(shooting, solution.controls)  # only the cost may be rough
     if _unstable(shooting, solution.controls):
         return replace(solution, doubt='the plant is unstable, which suits method="ipopt"')
@@ -92,10 +94,13 @@ def _balanced(shooting: Shooting, guess: Array) -> list[Array]:
 
 def _guess(shooting: Shooting) -> Array:
     """The safest and then cheapest of a few constant controls, and of those that balance an unstable start."""
-    layout = shooting.layout
-    low, high = layout.limits
-    base = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - layout.control_scales, -0.5))
-    guesses = [layout.admissible(base + share * layout.control_scales) for share in (0.5, 0.02, 0.15, 0.85, 0.0, 1.0)]
+    transcription = shooting.transcription
+    low, high = transcription.limits
+    base = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - transcription.control_scales, -0.5))
+    guesses = [
+        transcription.admissible(base + share * transcription.control_scales)
+        for share in (0.5, 0.02, 0.15, 0.85, 0.0, 1.0)
+    ]
     guesses += _balanced(shooting, guesses[0])
     scouts = shooting.among(np.arange(min(len(shooting.lanes), _SCOUTS)))
     best = min(guesses, key=lambda guess: rank(scouts, guess))
@@ -104,25 +109,27 @@ def _guess(shooting: Shooting) -> Array:
 
 def _askew(shooting: Shooting, guess: Array) -> Array:
     """`guess`, with its constant controls moved a little and unevenly, since symmetry can hold them at a saddle."""
-    layout, (low, high) = shooting.layout, shooting.layout.limits
+    transcription, (low, high) = shooting.transcription, shooting.transcription.limits
     constant = (np.ptp(guess, axis=0) == 0) & (low < guess) & (guess < high)
     if not constant.any():
         return guess
     uneven = (np.arange(1, guess.size + 1) * _GOLDEN_RATIO % 1).reshape(guess.shape)
-    moved = layout.admissible(guess + 2e-3 * uneven * constant * layout.control_scales)
+    moved = transcription.admissible(guess + 2e-3 * uneven * constant * transcription.control_scales)
     return moved if shooting.evaluate(moved).finite else guess
 
 
 def _from_coarse(shooting: Shooting, guess: Array) -> Array:
     """Improve `guess` on coarser control grids and a few scenarios, where steps are cheap."""
-    layout, problem = shooting.layout, shooting.layout.problem
+    transcription, problem = shooting.transcription, shooting.transcription.problem
     scouts, controls = shooting.among(np.arange(min(shooting.costed, _SCOUTS))), guess
     factors = [1] if len(shooting.lanes) > 8 * _SCOUTS else []
-    while len(guess) / max(factors, default=1) > _COARSEST and not problem._dosed and not problem._rate_limits:
+    while (
+        len(guess) / max(factors, default=1) > _COARSEST and not problem.stated.dosed and not problem.stated.rate_limits
+    ):
         factors.append(_COARSENING * max(factors, default=1))
     for factor in reversed(factors):
-        coarse = scouts.on(layout.coarsened(factor))
-        low, high = coarse.layout.limits
+        coarse = scouts.on(transcription.coarsened(factor))
+        low, high = coarse.transcription.limits
         start = np.clip(controls[::factor], low, high)
         if (low <= high).all() and coarse.evaluate(start).finite:
             controls = solve_sqp(coarse, start, precision=1e-3).controls.repeat(factor, axis=0)[: len(guess)]
@@ -134,12 +141,12 @@ def least_violating(shooting: Shooting, solution: Solution) -> Solution:
 
     An excess that nothing can prevent, such as one at the start, would otherwise license its like at all times.
     """
-    outcome, layout = shooting.evaluate(solution.controls), shooting.layout
+    outcome, transcription = shooting.evaluate(solution.controls), shooting.transcription
     if not outcome.finite or shooting.amplification(solution.controls) > UNSTABLE:
         return solution
-    ceilings = (layout.groups @ outcome.excess) * layout.hard
-    weight = 1e3 * (abs(shooting.penalised(outcome)) or 1.0) / (ceilings.max() ** 2 * layout.problem.horizon)
-    eased = shooting.on(replace(layout, hinge=weight, allowance=ceilings * (1 + 1e-3)))
+    ceilings = (transcription.groups @ outcome.excess) * transcription.hard
+    weight = 1e3 * (abs(shooting.penalised(outcome)) or 1.0) / (ceilings.max() ** 2 * transcription.problem.horizon)
+    eased = shooting.on(replace(transcription, hinge=weight, allowance=ceilings * (1 + 1e-3)))
     better = solve_sqp(eased, solution.controls, 1e-4, max(_POLISHING // solution.controls.size, 6)).controls
     near_enough = eased.violation(eased.evaluate(better)) <= 1e-2 * shooting.violation(outcome)
     return replace(solution, controls=better) if near_enough else solution
@@ -148,7 +155,7 @@ def least_violating(shooting: Shooting, solution: Solution) -> Solution:
 def require_sound(shooting: Shooting, solution: Solution) -> None:
     """Warn of a step that is too coarse, and raise where the controls lead to no finite result."""
     outcome, lanes = shooting.evaluate(solution.controls), shooting.lanes
-    grid = shooting.layout.open_loop(solution.controls)
+    grid = shooting.transcription.open_loop(solution.controls)
     fine_enough = check_step(grid, lanes.initial, lanes.params, np.arange(len(grid.nodes)))
     if not fine_enough and (amplification := shooting.amplification(solution.controls)) > UNSTABLE:
         warn(

@@ -73,7 +73,7 @@ class _Search:
         self.safest = point if shooting.is_safe(point) else None
         self.duals, self.penalty = Duals(), 0.0
         self.first, self.slope = abs(self.objective), 0.0
-        self.radius = 1.0 if np.isfinite(shooting.layout.limits).all() else 1e3
+        self.radius = 1.0 if np.isfinite(shooting.transcription.limits).all() else 1e3
 
     @property
     def objective(self) -> float:
@@ -170,8 +170,8 @@ class _Search:
 
     def _raise_penalty(self, model: QuadraticModel, move: Move) -> None:
         """Keep the penalty above the multipliers, and high enough that a step towards feasibility counts as a gain."""
-        layout = self.shooting.layout
-        totals = move.duals.multipliers @ (layout.groups & layout.hard[:, None])[model.rows[:, 1]]
+        transcription = self.shooting.transcription
+        totals = move.duals.multipliers @ (transcription.groups & transcription.hard[:, None])[model.rows[:, 1]]
         needed = (1 if move.elastic else 1.5) * totals.max(initial=0)
         if not move.elastic and self.violation - move.violation > _FEASIBLE:
             needed = max(needed, 2 * (move.objective - self.objective) / (self.violation - move.violation))

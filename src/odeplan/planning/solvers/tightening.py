@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from odeplan.errors import warn
-from odeplan.planning.certificates.judging import NUDGE
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.solving import UNSTABLE, solve
-from odeplan.planning.transcription import TOLERANCE
+from odeplan.planning.transcription import NUDGE, TOLERANCE
 from odeplan.support.checks import Array
 
 BETWEEN_NODES = 1e-4
@@ -24,41 +23,47 @@ def sharpened(shooting: Shooting, method: str, solution: Solution) -> tuple[Shoo
     A first scale may come from a start that is many times the limit, or from a limit at another time.
     """
     for _ in range(2 * _ATTEMPTS):
-        layout, outcome = shooting.layout, shooting.evaluate(solution.controls)
-        scales, excess = layout.scales.copy(), outcome.worst.max(axis=1)
-        for column in np.flatnonzero((excess > 0) & (excess <= TOLERANCE) & outcome.finite):
+        transcription, outcome = shooting.transcription, shooting.evaluate(solution.controls)
+        scales, excess = transcription.scales.copy(), outcome.worst.max(axis=1)
+        for column in np.flatnonzero((excess > 0) & (excess <= TOLERANCE) & outcome.finite).tolist():
             size = _size_at_peak(shooting, solution.controls, column, int(outcome.worst[column].argmax()))
-            if 0 < size < excess[column] * layout.scales[column] / TOLERANCE:
-                scales[layout.groups[:, layout.groups[column].argmax()]] = size
-        if np.array_equal(scales, layout.scales):
+            if 0 < size < excess[column] * transcription.scales[column] / TOLERANCE:
+                scales[transcription.groups[:, transcription.groups[column].argmax()]] = size
+        if np.array_equal(scales, transcription.scales):
             break
-        margins = layout.margins * layout.scales / scales
-        shooting = shooting.on(replace(layout, scales=scales, margins=margins))
+        margins = transcription.margins * transcription.scales / scales
+        shooting = shooting.on(replace(transcription, scales=scales, margins=margins))
         solution = solve(shooting, method, solution.controls)
     return shooting, solution
 
 
 def _size_at_peak(shooting: Shooting, controls: Array, column: int, scenario: int) -> float:
     """The size of a column's terms on its limit where it is highest or, if that is 0, along the path."""
-    layout, lane = shooting.layout, np.array([scenario])
-    values = shooting.constraints(controls, lane)[:, column, 0] * layout.scales[column]
+    transcription, lane = shooting.transcription, np.array([scenario])
+    values = shooting.constraints(controls, lane)[:, column, 0] * transcription.scales[column]
     node = int(values.argmax())
     state = shooting.paths(controls, lane)[node, : len(shooting.system.states), 0]
-    point = state, shooting.lanes.params[:, scenario], layout.rows[node], controls[layout.interval[node]]
-    terms = max(float(layout.scans.magnitude(*point)[column]), abs(layout.offsets[node, column]))
+    point = state, shooting.lanes.params[:, scenario], transcription.rows[node], controls[transcription.interval[node]]
+    terms = max(float(transcription.scans.magnitude(*point)[column]), abs(transcription.offsets[node, column]))
     if terms - values[node] > 1e-9 * terms:
         return terms - values[node]
-    nudged = shooting.constraints(controls + NUDGE * layout.control_scales, lane)[:, column, 0] * layout.scales[column]
+    nudged = (
+        shooting.constraints(controls + NUDGE * transcription.control_scales, lane)[:, column, 0]
+        * transcription.scales[column]
+    )
     return float(np.abs(nudged[np.isfinite(nudged)]).max(initial=0))
 
 
 def keep_between_nodes(shooting: Shooting, method: str, solution: Solution) -> Solution:
     """Check safe controls on a finer grid. Where they break a constraint there, tighten it nearby and solve again."""
-    layout = shooting.layout
-    if not layout.hard.any():
+    transcription = shooting.transcription
+    if not transcription.hard.any():
         return solution
-    fine, margins = shooting.on(layout.refined(_FINER)), np.zeros(layout.offsets.shape) + layout.margins
-    allowed, at_end = _allowed(shooting, solution.controls), [each.at_end for each in layout.columns]
+    fine, margins = (
+        shooting.on(transcription.refined(_FINER)),
+        np.zeros(transcription.offsets.shape) + transcription.margins,
+    )
+    allowed, at_end = _allowed(shooting, solution.controls), [each.at_end for each in transcription.columns]
     for attempt in range(_ATTEMPTS + 1):
         within = _within_steps(shooting, fine, solution.controls, allowed)
         if (within <= allowed).all() or attempt == _ATTEMPTS or not np.isfinite(within).all():
@@ -69,17 +74,17 @@ def keep_between_nodes(shooting: Shooting, method: str, solution: Solution) -> S
         wider = 1.1 * 2**attempt * np.maximum(within, np.vstack([within[1:], within[-1:]]))
         margins[1:] += np.where(at_end, 0, wider)
         margins[:-1] += np.where(at_end, wider, 0)
-        tightened = shooting.on(replace(layout, margins=margins.copy()))
+        tightened = shooting.on(replace(transcription, margins=margins.copy()))
         again = solve(tightened, method if method == "auto" else solution.method, solution.controls)
         if not shooting.is_safe(shooting.evaluate(again.controls)):
             break
         solution = again
     if within.max() > BETWEEN_NODES:
         step, column = np.unravel_index(within.argmax(), within.shape)
+        name, excess = transcription.columns[column].name, within.max() * transcription.scales[column]
         warn(
-            f"The plan keeps {layout.columns[column].name!r} at the integration nodes, but between them breaks it by "
-            f"{within.max() * layout.scales[column]:.3g} in the step from t = {layout.grid.nodes[step]:.6g}. "
-            "Shorten the system's step."
+            f"The plan keeps {name!r} at the integration nodes, but between them breaks it by {excess:.3g} in the "
+            f"step from t = {transcription.grid.nodes[step]:.6g}. Shorten the system's step."
         )
     return solution
 
@@ -95,18 +100,20 @@ def _allowed(shooting: Shooting, controls: Array) -> Array:
 
 def _within_steps(shooting: Shooting, fine: Shooting, controls: Array, allowed: Array) -> Array:
     """The largest excess of each hard column within each step, in shape (steps, columns)."""
-    layout, steps = shooting.layout, len(shooting.nodes) - 1
-    worst = np.nan_to_num(fine.evaluate(controls).worst[layout.hard], nan=np.inf, neginf=-1e300)
+    transcription, steps = shooting.transcription, len(shooting.nodes) - 1
+    worst = np.nan_to_num(fine.evaluate(controls).worst[transcription.hard], nan=np.inf, neginf=-1e300)
     near = (worst.max(axis=1) > -0.1) | np.isinf(worst).any(axis=1)
-    gained = (worst - np.maximum(shooting.evaluate(controls).worst[layout.hard], -1e300)).max(axis=1)
+    gained = (worst - np.maximum(shooting.evaluate(controls).worst[transcription.hard], -1e300)).max(axis=1)
     # Four times as many samples leave a sixteenth of a peak unseen.
-    closer = (near & ((gained > _FINER * allowed[layout.hard]) | (allowed[layout.hard] < BETWEEN_NODES))).any()
-    if not closer and (worst.max(axis=1) <= allowed[layout.hard]).all():
-        return np.zeros((steps, len(layout.columns)))
+    closer = (
+        near & ((gained > _FINER * allowed[transcription.hard]) | (allowed[transcription.hard] < BETWEEN_NODES))
+    ).any()
+    if not closer and (worst.max(axis=1) <= allowed[transcription.hard]).all():
+        return np.zeros((steps, len(transcription.columns)))
     closest = np.unique(np.argsort(-worst, axis=1)[:, :_CLOSEST])
-    looked_at = shooting.among(closest).on(layout.refined(_FINEST)) if closer else fine.among(closest)
+    looked_at = shooting.among(closest).on(transcription.refined(_FINEST)) if closer else fine.among(closest)
     values = looked_at.constraints(controls, np.arange(len(closest))).max(axis=2)
-    values = np.where(layout.hard, np.where(np.isnan(values), np.inf, values), 0)
+    values = np.where(transcription.hard, np.where(np.isnan(values), np.inf, values), 0)
     # A column at a step's end belongs to the step that its row begins, and any other to the step that ends there.
-    values = np.where([each.at_end for each in layout.columns], values[:-1], values[1:])
-    return np.maximum(values.reshape(steps, -1, len(layout.columns)).max(axis=1), 0)
+    values = np.where([each.at_end for each in transcription.columns], values[:-1], values[1:])
+    return np.maximum(values.reshape(steps, -1, len(transcription.columns)).max(axis=1), 0)

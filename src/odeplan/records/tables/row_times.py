@@ -30,7 +30,7 @@ def row_times(table: Table, time: int | None, date: int | None, unit: str | None
     elif _mostly_durations(table.text(column)):
         times = _durations(table, column, unit)
     else:
-        times = _clock(table, column, table.text(column), unit)
+        times = clock(table, column, table.text(column), unit)
     table.log.first = min(table.log.first, float(times.min()))
     return times
 
@@ -70,7 +70,7 @@ def _require(table: Table, column: int, times: Array, example: str) -> Array:
     raise DataError(f"The time in {where} cannot be read{shown}. Write it like the others, or as {example}.{order}")
 
 
-def _clock(table: Table, column: int, cells: Array, unit: str | None) -> Array:
+def clock(table: Table, column: int, cells: Array, unit: str | None) -> Array:
     stamps = parse_stamps(cells, table.options.dayfirst, table.log)
     _require(table, column, stamps.wall, "2024-01-31 08:05")
     return _instants(table, stamps, unit)
@@ -149,7 +149,7 @@ def _numeric(table: Table, column: int, unit: str | None, *, is_date: bool) -> A
         return times
     is_date = is_date or (find_usual([header], "time") is not None and name.lower().startswith(("date", "timest")))
     if is_date and low >= 17000101:
-        return _clock(table, column, table.text(column), unit)
+        return clock(table, column, table.text(column), unit)
     if is_date and _SERIAL_1970 <= low <= high < 80000:
         log.note(f"{header!r} is read as a spreadsheet's serial dates, to the second.")
         return _instants(table, np.rint((times - _SERIAL_1970) * DAY / SECOND) * SECOND, unit)

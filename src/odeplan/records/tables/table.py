@@ -84,14 +84,15 @@ class Table:
         """The decimal mark of a column, as its own cells or else those of the others show it; None if it is open."""
         if self.options.decimal:
             return self.options.decimal
-        evidence = (self.whole or self)._marks
+        evidence = (self.whole or self).marks_seen
         if marks := evidence[index] or set().union(*evidence):
             return next(iter(marks)) if len(marks) == 1 else None
         # Semicolons are how spreadsheets make room for decimal commas, so there a point proves nothing.
         return None if self.separator == ";" else "."
 
     @cached_property
-    def _marks(self) -> list[set[str]]:
+    def marks_seen(self) -> list[set[str]]:
+        """For each column, the decimal marks that its cells prove."""
         texts = (set(cells) if self.is_text(index) else () for index, cells in enumerate(self.cells))
         return [numerals.decimal_marks(cell for cell in cells if "." in cell or "," in cell) for cells in texts]
 

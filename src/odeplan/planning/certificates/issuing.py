@@ -1,0 +1,34 @@
+"""From a plan's trials to its certificate, and the warnings that go with it."""
+
+from odeplan.draws.posterior_draws import Draws
+from odeplan.draws.scenarios import Scenarios
+from odeplan.errors import warn
+from odeplan.planning.certificates.certificate import Certificate, violation_bound
+from odeplan.planning.certificates.judging import covers_of, failures
+from odeplan.planning.certificates.trials import Trials
+from odeplan.planning.transcription import Transcription
+from odeplan.support.checks import Array
+
+
+def certificate_of(
+    transcription: Transcription, controls: Array, trials: Trials, confidence: float, share: float = 1.0
+) -> Certificate:
+    """The certificate from `trials`, which may use up `share` of the chance `1 - confidence` of erring."""
+    (violations, count), covers = (
+        trials.tally(failures(transcription, controls, trials.lanes)),
+        covers_of(transcription),
+    )
+    bound = violation_bound(violations, count, 1 - share * (1 - confidence))
+    return Certificate(violations, count, confidence, bound, tuple(covers), covers, trials.doubts)
+
+
+def warn_of(certificate: Certificate | None, source: Scenarios | Draws) -> None:
+    """Warn of draws whose paths have failed already, and of a void certificate."""
+    if isinstance(source, Draws) and source.lost.any():
+        warn(
+            f"In {source.lost.sum()} of {len(source.flat)} draws the ODE has no finite solution by t = "
+            f"{source.time:g}. No plan can be made for them, so each counts as a violation. If that is the fault of an "
+            "expression, guard it, as with np.sqrt(np.fmax(level, 0)); otherwise measure again, or narrow the priors."
+        )
+    if certificate is not None and certificate.void:
+        warn(f"The certificate is void, because {' and '.join(certificate.doubts)}. Do not rely on its bound.")
