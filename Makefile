@@ -19,6 +19,7 @@ test: install
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 docs: $(VENV)/installed-docs
@@ -39,6 +40,6 @@ $(VENV)/installed: pyproject.toml $(CONSTRAINTS)
 # Pins the lowest version of each dependency that pyproject.toml allows. The test tools stay those of constraints.txt.
 lowest:
 	rm -f constraints-lowest.txt
-	grep -E '^(hypothesis|mypy|pytest|pytest-xdist|ruff)==' constraints.txt | $(or $(UV),uv) pip compile --quiet \
+	grep -E '^(hypothesis|import-linter|mypy|pytest|pytest-xdist|ruff)==' constraints.txt | $(or $(UV),uv) pip compile --quiet \
 		pyproject.toml --extra dev --constraint - --resolution lowest-direct --python-version 3.11 --no-annotate \
 		--custom-compile-command "make lowest" --output-file constraints-lowest.txt
