@@ -32,7 +32,9 @@ def test_the_interval_of_a_paired_ratio_agrees_with_the_bootstrap():
     rng = np.random.default_rng(0)
     other = rng.lognormal(0, 0.4, 300)
     own = other * rng.normal(0.7, 0.1, 300)
-    expected = stats.bootstrap((own, other), lambda a, b, axis: a.mean(axis) / b.mean(axis), paired=True, rng=rng)
+    expected = stats.bootstrap(
+        (own, other), lambda a, b, axis: a.mean(axis) / b.mean(axis), paired=True, random_state=rng
+    )
     found = bergman_report.paired_ratio(list(own), list(other))
     np.testing.assert_allclose([found.low, found.high], expected.confidence_interval, atol=0.001)
 

@@ -62,8 +62,11 @@ class Lanes:
 
 def is_seen(names: tuple[str, ...], rows: Array, fingerprints: Array) -> Array:
     """For each of `rows`, whose columns have these `names`, whether it is a draw with one of the `fingerprints`."""
-    # Plans of format 1 hold the hashes of the exact numbers.
-    return np.isin(_hashes(names, _rounded(rows)), fingerprints) | np.isin(_hashes(names, rows), fingerprints)
+    if not fingerprints.size:
+        return np.zeros(len(rows), dtype=bool)
+    # Plans of format 1 hold the hashes of the exact numbers. NumPy 2.0's isin overflows on such large integers.
+    hashes, known = np.array([_hashes(names, _rounded(rows)), _hashes(names, rows)]), np.sort(fingerprints)
+    return (known[np.searchsorted(known[:-1], hashes)] == hashes).any(axis=0)
 
 
 def _rounded(rows: Array) -> Array:

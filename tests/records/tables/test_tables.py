@@ -5,7 +5,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 from odeplan.errors import DataError, OdeplanWarning
@@ -212,6 +212,8 @@ def test_size_limits(read, monkeypatch, tmp_path):
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
 )
 def test_any_numbers_survive_any_dialect(read, rows, separator, decimal, encoding):
+    gaps = np.diff(np.unique([time for time, _ in rows]))
+    assume((gaps > 1e-7).all())  # times that differ by rounding alone are one time
     file = io.StringIO()
     cells = [[repr(number).replace(".", decimal) for number in row] for row in rows]
     csv.writer(file, delimiter=separator).writerows([["time", "débit"], *cells])

@@ -68,7 +68,7 @@ def split(
     trials = fresh_trials(source, system, np.append(seen, design.fingerprints(system)), rng)
     design = design.take(~design.lost)
     if not len(design) or not error_shares(trials.count, risk, confidence):
-        raise _too_few(risk, confidence, total, draws, trials)
+        raise _too_few(risk, confidence, total, draws, trials, isinstance(source, Scenarios))
     return design, trials
 
 
@@ -133,9 +133,9 @@ def _aim(designs: int, trials: int, allowed: int, caution: float) -> float:
     return (math.sqrt(limit + noise**2 / 4) - noise / 2) ** 2  # solves aim + noise * sqrt(aim) = limit
 
 
-def _too_few(risk: float, confidence: float, total: int, draws: Draws, trials: Trials) -> DataError:
+def _too_few(risk: float, confidence: float, total: int, draws: Draws, trials: Trials, as_arrays: bool) -> DataError:
     repeats = len(trials.lanes) / max(trials.count, 1)
-    if repeats > 1.5 and draws.independent:
+    if repeats > 1.5 and (as_arrays or draws.independent):
         return DataError(
             f"risk={risk:g} at {100 * confidence:g}% confidence needs about {draws_needed(risk, confidence)} different "
             f"draws, but most of these {total} repeat one another, and a repeat is no trial. Draw them independently."
