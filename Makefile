@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
+EXTRA ?= dev
 # With UV=uv, that installs in place of pip, in seconds.
 UV ?=
 BIN := $(VENV)/bin
@@ -34,12 +35,12 @@ $(VENV)/installed-docs: $(VENV)/installed
 $(VENV)/installed: pyproject.toml $(CONSTRAINTS)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "odeplan needs Python 3.11 or later: run make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(if $(UV),--without-pip) $(VENV)
-	$(INSTALL) --editable ".[dev]"
+	$(INSTALL) --editable ".[$(EXTRA)]"
 	touch $@
 
 # Pins the lowest version of each dependency that pyproject.toml allows. The test tools stay those of constraints.txt.
 lowest:
 	rm -f constraints-lowest.txt
-	grep -E '^(hypothesis|import-linter|mypy|pytest|pytest-xdist|ruff)==' constraints.txt | $(or $(UV),uv) pip compile --quiet \
-		pyproject.toml --extra dev --constraint - --resolution lowest-direct --python-version 3.11 --no-annotate \
+	grep -E '^(hypothesis|pytest|pytest-xdist)==' constraints.txt | $(or $(UV),uv) pip compile --quiet \
+		pyproject.toml --extra test --constraint - --resolution lowest-direct --python-version 3.11 --no-annotate \
 		--custom-compile-command "make lowest" --output-file constraints-lowest.txt

@@ -24,7 +24,6 @@ from odeplan.support.checks import Array
 CONFIDENCE = 0.99
 SEARCH_CONFIDENCE = 1 - (1 - CONFIDENCE) / 2  # the running plan's trial takes the other half of the chance of erring
 _COSTED = 100
-_PRECISION = 1e-3  # of the cost; the choice of scenarios moves it far more
 
 
 def replan(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np.random.Generator) -> Plan:
@@ -42,7 +41,6 @@ def _cheaper(draws: Draws, problem: Problem, risk: float, running: Plan, rng: np
     with threads.limit(None):
         pool, trials, origin = prepare(draws, problem, _COSTED, risk, SEARCH_CONFIDENCE, rng)
         assert trials is not None
-        pool = pool.on(replace(pool.transcription, precision=_PRECISION))
         held, costed = (
             pool.transcription.admissible(controls_from(running, pool.transcription)),
             pool.among(np.arange(pool.costed)),

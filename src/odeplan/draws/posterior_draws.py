@@ -18,7 +18,7 @@ from odeplan.support.files import FORMAT_ATTRIBUTE, require_format
 _RESIDUAL_CORRELATION = 0.05
 _MOST_JUDGED = 20_000  # draws a chain from which the mixing is measured
 _HIGHEST_RHAT = 1.03  # above the sampler's own limit, since thinning allows for chains that are merely slow
-_AMPLE = 2000  # effective draws, which chains that disagree never have
+_AMPLE = 200  # effective draws a chain; chains whose R-hat is that high have about 20
 
 
 @dataclass(frozen=True)
@@ -91,9 +91,11 @@ class Draws:
     @cached_property
     def doubts(self) -> tuple[str, ...]:
         """Why no certificate from these draws holds. Whatever sampler made them, their chains must agree."""
-        length, effective = self.values.shape[1], len(self.flat) / self.autocorrelation_time
+        length = self.values.shape[1]
         highest = _HIGHEST_RHAT + 4 / length  # short chains differ by chance
-        apart = effective < _AMPLE and any(compat.rhat(each) > highest for each in self._varying)
+        apart = length / self.autocorrelation_time < _AMPLE and any(
+            compat.rhat(each) > highest for each in self._varying
+        )
         return tuple(dict.fromkeys([*self.reported, *[NOT_CONVERGED] * apart]))
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -98,16 +98,26 @@ class Grid:
 
     def sample(self, signal: Signal, share: float = 0.0) -> Array:
         """For each node, the signal at this share of the step that leaves it, from the piece in which the step lies."""
+        return self._samples(signal, [share])[0]
+
+    def _samples(self, signal: Signal, shares: Sequence[float]) -> list[Array]:
+        if isinstance(signal, Constant):
+            return [np.full(len(self.nodes), signal.value) for _ in shares]
         signal = signal.moved(times := self.aligned(signal.times))
         piece = np.searchsorted(times, self.nodes, side="right") - 1
-        return signal.at(self.nodes + share * np.diff(self.nodes, append=self.nodes[-1]), piece)
+        return [signal.at(self.nodes + share * self._lengths, piece) for share in shares]
+
+    @cached_property
+    def _lengths(self) -> Array:
+        return np.diff(self.nodes, append=self.nodes[-1])
 
     @cached_property
     def rows(self) -> Array:
         """The table that every scenario shares. An input's values come from the smooth piece in which a step starts."""
-        t, h = self.nodes, np.diff(self.nodes, append=self.nodes[-1])
+        t, h = self.nodes, self._lengths
         white = 1 / np.sqrt(np.where(h > 0, h * self.parts, np.inf))
-        inputs = [self.sample(each, at) for at in STAGES[self.system.method] for each in self.known.inputs.values()]
+        sampled = [self._samples(each, STAGES[self.system.method]) for each in self.known.inputs.values()]
+        inputs = [each for stage in zip(*sampled, strict=True) for each in stage]
         doses = np.zeros((len(self.system.states), len(t)))
         for name, each in self.known.doses.items():
             at = self.aligned(each.times)

@@ -117,11 +117,11 @@ class Scan:
 
         # Both widths are loaded at once, so that no later call, such as a controller's step, waits for the compiler.
         function = {each: compiler.kernel(self.tape, each) for each in (1, self.width)}[width].function
-        # Each pointer keeps its array alive for as long as `run` exists.
-        pointers = [each.ctypes.data_as(ctypes.c_void_p) for each in (final, constant, rows, slots, record, *sequences)]
+        arrays = final, constant, rows, slots, record, *sequences
+        pointers = [each.ctypes.data for each in arrays]
         periods, blocks = [each.shape[2] for each in sequences], padded // width
 
-        def run(first: int, steps: int, direction: int) -> None:
+        def run(first: int, steps: int, direction: int, _kept_alive: object = arrays) -> None:
             if not (steps > 0 and 0 <= first < len(rows) and 0 <= first + direction * (steps - 1) < len(rows)):
                 raise ValueError(f"{steps} rows from row {first} are not among the scan's {len(rows)}.")
             parts = min(blocks, int(len(self.tape.code) * steps * padded / _WORTH_A_THREAD))

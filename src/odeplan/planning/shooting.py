@@ -135,7 +135,7 @@ class Shooting:
         found = [np.empty((0, controls.size))]
         for index in self._chunks(len(rows)):
             node, column, scenario = rows[index].T
-            multipliers = np.zeros((len(self.nodes), len(self.transcription.columns), len(index)))
+            multipliers = np.zeros((len(self.nodes), len(self.transcription.columns), _whole_vectors(len(index))))
             multipliers[node, column, np.arange(len(index))] = 1 / self.transcription.scales[column]
             found.append(self._gradient(controls, scenario, np.zeros(len(index)), multipliers).T)
         return np.concatenate(found)
@@ -253,6 +253,11 @@ class Shooting:
         probes: Array | None = None,
         shocks: Array | None = None,
     ) -> Array:
+        """The gradient of `weights * cost + sum(multipliers * g)` for each scenario at `index`, by the adjoint."""
+        # With whole vectors of lanes, the backward scan reads the forward one's record where it lies.
+        count = len(index)
+        whole = np.minimum(np.arange(_whole_vectors(count)), count - 1)
+        index, weights, probes = index[whole], weights[whole], None if probes is None else probes[:, whole]
         shocks = self.shocks[..., index] if shocks is None else shocks
         record = self._forward(controls, index, self.nodes, probes, shocks)[1]
         constant, rows = self._arguments(controls, index, probes)
@@ -261,7 +266,12 @@ class Shooting:
         found = self.transcription.scans.adjoint(
             carry, np.vstack([constant, weights]), rows, self.transcription.interval, sequences, backward=True
         )
-        return found[1].reshape(controls.size, len(index))
+        return found[1].reshape(controls.size, len(index))[:, :count]
+
+
+def _whole_vectors(lanes: int) -> int:
+    """How many lanes a scan computes for so many: one alone, or else a multiple of `WIDTH`."""
+    return 1 if lanes == 1 else -(-lanes // WIDTH) * WIDTH
 
 
 def tail_weights(costs: Array, tail: float) -> Array:

@@ -268,10 +268,11 @@ class Rates:
             for i in range(name not in problem.stated.previous, len(gaps))
         ]
         at, *columns = np.array(table).reshape(-1, 5).T
-        differences = scipy.sparse.eye_array(size, format="csr") - scipy.sparse.eye_array(
-            size, k=-len(names), format="csr"
-        )
-        return cls(differences[at.astype(int)], *columns)
+        rows, at = np.arange(len(at)), at.astype(int)
+        later = at >= len(names)  # a first change counts from `start`
+        places = np.append(rows, rows[later]), np.append(at, at[later] - len(names))
+        signs = np.append(np.ones(len(rows)), -np.ones(later.sum()))
+        return cls(scipy.sparse.csr_array((signs, places), shape=(len(rows), size)), *columns)
 
     def changes(self, controls: Array) -> Array:
         return self.matrix @ controls.ravel() - self.start

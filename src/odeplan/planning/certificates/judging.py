@@ -13,44 +13,41 @@ A certificate rests on this alone, so it takes nothing from the solvers: not the
 from __future__ import annotations
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from odeplan.draws.lanes import Lanes
 from odeplan.dynamics.grid import WHITE
 from odeplan.kernels.scan import Scan, once
 from odeplan.planning.certificates.certificate import Spans
+from odeplan.planning.certificates.trial_kernels import Samples, peaks_scan, tolerance_scan
 from odeplan.planning.problem import Problem
-from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Moments, constraints_of, equations_key
-from odeplan.planning.transcription import NUDGE, TOLERANCE, Transcription
+from odeplan.planning.stage import Column, constraints_of, equations_key
+from odeplan.planning.transcription import NUDGE, Transcription
 from odeplan.support.checks import Array
 
 _PARTS = (1, 2, 8, 32, 128, 512)
 _MOST_ROWS = 2**17  # beyond which the steps are not divided further
 _NOISY_PARTS = 32  # after which the correction for Brownian paths leaves no error worth more work
-_NOISE_REACH = 1.5  # standard deviations of one part, which the path between two samples seldom adds to that correction
 _AT_ONCE = 2**20  # draws times steps times noisy states
-_ROUNDING = 1e-12  # of the terms that make up g
 
 
 class _Peaks(NamedTuple):
-    """The highest values over time, each in shape (constraints, draws).
+    """The highest values of g over time, each in shape (constraints + 1, draws).
+
+    They are infinite where g is not finite. The last row is so where the path is not, and else minus infinity.
 
     Attributes:
-        seen: Of g at the samples, less rounding errors. Infinite where the path or g is not finite.
+        seen: At the samples, less rounding errors.
         possible: The same, with what may hide between the samples.
-        gross: Of g at the samples, less the planner's tolerance.
-        size: Of the terms that make up g.
     """
 
     seen: Array
     possible: Array
-    gross: Array
-    size: Array
 
 
 def judged(problem: Problem) -> list[Column]:
@@ -88,20 +85,11 @@ class _Judge:
     """One plan's trials. `example` is any one of the draws."""
 
     def __init__(self, transcription: Transcription, controls: Array, example: Lanes) -> None:
-        self.transcription, self.controls, problem = transcription, controls, transcription.problem
-        self.constraints, self.steps, self.noisy = (
-            judged(problem),
-            len(transcription.grid.nodes) - 1,
-            len(problem.system.noisy),
-        )
-        self.scan = once(("trial", equations_key(problem), *self.constraints), lambda: _build(problem))
+        self.transcription, self.controls, self.example = transcription, controls, example
+        self.constraints = judged(transcription.problem)
+        self.steps, self.noisy = len(transcription.grid.nodes) - 1, len(transcription.problem.system.noisy)
         most = max(min(_MOST_ROWS // self.steps, _NOISY_PARTS if self.noisy else _PARTS[-1]), _PARTS[1])
         self.levels, self.rows = [each for each in _PARTS if each <= most], cache(self._rows)
-        nudged = self.rows(1).copy()
-        nudged[:, -controls.shape[1] :] += NUDGE * transcription.control_scales
-        self.least_size = np.zeros((len(self.constraints), 1))
-        size = self._peaks(nudged, example, np.zeros((self.steps + 1, self.noisy, 1))).size
-        self.least_size = np.where(np.isfinite(size), size, 0)
 
     def failures(self, lanes: Lanes, rng: np.random.Generator) -> Array:
         """Divide the steps for as long as some of `lanes` are undecided."""
@@ -110,46 +98,75 @@ class _Judge:
         before = self._peaks(self.rows(1), lanes, shocks).seen
         for coarser, parts in pairwise(self.levels):
             shocks = _bridged(shocks, parts // coarser, rng)
-            peaks = self._peaks(self.rows(parts), lanes.take(undecided), shocks)
-            if coarser == 1:
-                shared = _shared(peaks)
+            run = self.rows(parts), lanes.take(undecided), shocks
+            seen, possible = self._peaks(*run)
             with np.errstate(invalid="ignore"):
-                error = np.where(peaks.seen == before, 0, 2 * np.abs(peaks.seen - before))
-                excess = np.where(shared, peaks.gross, peaks.seen)
+                error = np.where(seen == before, 0, 2 * np.abs(seen - before))
+                clear = possible + error <= 0
+                if coarser == 1:  # only a constraint that no draw is clear of can have a shared peak that matters
+                    shared = np.broadcast_to(~clear.any(axis=1, keepdims=True), seen.shape)
+                gross = self._beyond_tolerance(*run) if shared.any() else seen
+                if coarser == 1:
+                    shared = shared & _shared(seen, gross)
+                excess = np.where(shared, gross, seen)
                 # A shared peak, such as a start on the limit, would stay undecided however fine the steps became.
-                open_to_doubt = ~(peaks.possible + error <= 0) & (~shared | (parts < _PARTS[2]))
+                open_to_doubt = ~clear & (~shared | (parts < _PARTS[2]))
                 going_on = open_to_doubt.any(axis=0) & ~(excess - error > 0).any(axis=0)
             failed[undecided] = (excess > 0).any(axis=0)
             if not going_on.any():
                 break
             undecided, shocks = undecided[going_on], shocks[..., going_on]
-            before, shared = peaks.seen[:, going_on], shared[:, going_on]
+            before, shared = seen[:, going_on], shared[:, going_on]
         return failed
 
     def _rows(self, parts: int) -> Array:
-        """The kernel's table, with each step divided into `parts`."""
-        transcription = self.transcription if parts == 1 else self.transcription.refined(parts)
-        rows, at = transcription.grid.rows.copy(), np.arange(len(transcription.grid.nodes))
-        rows[:, WHITE] *= math.sqrt(transcription.grid.parts)  # each part has a shock of its own
-        offsets = [transcription.offset(each, share) for share in (0, 1) for each in self.constraints]
-        flags = transcription.begins, (at % 2 == 1) & (parts > 1), at == at[-1]
-        return np.column_stack([rows, *flags, *offsets, self.controls[transcription.interval]])
+        """The kernels' table, with each step divided into `parts`."""
+        fine = self.transcription if parts == 1 else self.transcription.refined(parts)
+        rows, at = fine.grid.rows.copy(), np.arange(len(fine.grid.nodes))
+        rows[:, WHITE] *= math.sqrt(fine.grid.parts)  # each part has a shock of its own
+        offsets = [fine.offset(each, share) for share in (0, 1) for each in self.constraints]
+        flags = fine.begins, (at % 2 == 1) & (parts > 1), at == at[-1]
+        return np.column_stack([rows, *flags, *offsets, self.controls[fine.interval]])
 
     def _peaks(self, rows: Array, lanes: Lanes, shocks: Array) -> _Peaks:
-        count, states = len(self.constraints), len(lanes.initial)
-        carry = np.full((states + 5 * count, len(lanes)), -np.inf)
-        carry[:states], carry[states + 3 * count :] = lanes.initial, np.tile(self.least_size, (2, 1))
-        final = self.scan(carry, lanes.params, rows, None, [shocks])[0]
-        *highest, size, _ = final[states:].reshape(5, count, len(lanes))
-        finite = np.where(np.isfinite(final[:states]).all(axis=0), -np.inf, np.inf)  # one more constraint
-        seen, possible, gross = (np.vstack([np.where(np.isnan(each), np.inf, each), finite]) for each in highest)
-        return _Peaks(seen, possible, gross, size)
+        finite, (seen, possible, _) = self._run(peaks_scan, [-np.inf, -np.inf, 0.0], rows, lanes, shocks)
+        return _Peaks(_with_path(seen, finite), _with_path(possible, finite))
+
+    def _beyond_tolerance(self, rows: Array, lanes: Lanes, shocks: Array) -> Array:
+        """As `_Peaks.seen`, but less the planner's tolerance."""
+        finite, (gross, _) = self._run(tolerance_scan, [-np.inf, self._least_size], rows, lanes, shocks)
+        return _with_path(gross, finite)
+
+    @cached_property
+    def _least_size(self) -> Array:
+        """The size of each constraint's terms under slightly other controls, for where a plan holds them all at 0."""
+        nudged, calm = self.rows(1).copy(), np.zeros((self.steps + 1, self.noisy, 1))
+        nudged[:, -self.controls.shape[1] :] += NUDGE * self.transcription.control_scales
+        _, (_, size) = self._run(tolerance_scan, [-np.inf, 0.0], nudged, self.example, calm)
+        return np.where(np.isfinite(size), size, 0)
+
+    def _run(
+        self, build: Callable[[Samples], Scan], first: list[float | Array], rows: Array, lanes: Lanes, shocks: Array
+    ) -> tuple[Array, list[Array]]:
+        """Whether each path stays finite, and what a scan carries for each constraint from its `first` values."""
+        problem, shape = self.transcription.problem, (len(self.constraints), len(lanes))
+        scan = once(
+            (build.__name__, equations_key(problem), *self.constraints),
+            lambda: build(Samples(problem, self.constraints)),
+        )
+        carry = np.vstack([lanes.initial, *(np.broadcast_to(each, shape) for each in first)])
+        states, carried = np.split(scan(carry, lanes.params, rows, None, [shocks])[0], [len(lanes.initial)])
+        return np.isfinite(states).all(axis=0), list(carried.reshape(len(first), *shape))
 
 
-def _shared(peaks: _Peaks) -> Array:
+def _with_path(peaks: Array, finite: Array) -> Array:
+    """`peaks`, with one more constraint: that the path is `finite`."""
+    return np.vstack([np.where(np.isnan(peaks), np.inf, peaks), np.where(finite, -np.inf, np.inf)])
+
+
+def _shared(seen: Array, gross: Array) -> Array:
     """Which peaks are the very same in several draws, and the lowest of all: they lie where nothing is unknown."""
-    with np.errstate(invalid="ignore"):
-        tied = peaks.seen - peaks.seen.min(axis=1, keepdims=True) <= 1e-5 * (peaks.seen - peaks.gross)
+    tied = seen - seen.min(axis=1, keepdims=True) <= 1e-5 * (seen - gross)
     return tied & (tied.sum(axis=1, keepdims=True) > min(1, tied.shape[1] - 1))
 
 
@@ -159,44 +176,3 @@ def _bridged(shocks: Array, parts: int, rng: np.random.Generator) -> Array:
     finer = rng.standard_normal((steps, parts, noisy, lanes))
     finer += shocks[:-1, None] / math.sqrt(parts) - finer.mean(axis=1, keepdims=True)
     return np.concatenate([finer.reshape(steps * parts, noisy, lanes), shocks[-1:]])
-
-
-def _build(problem: Problem) -> Scan:
-    """Carries the state, the four `_Peaks`, and g at the start of the step before."""
-    moments, constraints = Moments(problem), judged(problem)
-    own, step, count = [constraints_of(problem).index(each) for each in constraints], moments.step, len(constraints)
-    seen, possible, gross, largest, earlier, starting, ending = (ca.SX.sym("", count) for _ in range(7))
-    second, last = ca.SX.sym("second"), ca.SX.sym("last")  # of a pair of parts, and of all rows
-    applies, terms = starting > -np.inf, ca.fmax(moments.terms()[own, :], ca.fabs(starting))
-    before, start, end = (
-        moments.before[own, :] + starting,
-        moments.dosed[own, :] + starting,
-        moments.end[own, :] + ending,
-    )
-
-    spread = moments.noise()[own, :] * ca.sqrt(step.h)
-    sampled = ca.fmax(before, ca.if_else(last, -np.inf, ca.fmax(start, end) + BROWNIAN_EXCESS * spread))
-    # A parabola through three samples rises above the highest by an eighth of their bend at most. Allow twice that.
-    bend = ca.if_else(second, ca.fmax(2 * start - earlier - end, 0), 0)
-    hidden = ca.fmax(sampled, ca.if_else(second, earlier, -np.inf)) + bend / 4 + _NOISE_REACH * spread
-    # Where g has no constant term, as with a limit of 0, its size on the limit is 0, and that along the path serves.
-    on_limit, largest_now = terms - ca.fabs(before), ca.fmax(largest, ca.if_else(applies, terms, 0))
-    size = ca.if_else(on_limit > 1e-9 * terms, on_limit, largest_now)
-
-    def highest(so_far: ca.SX, now: ca.SX) -> ca.SX:
-        return ca.if_else(applies, ca.fmax(so_far, now), so_far)
-
-    peaks = [
-        highest(seen, sampled - _ROUNDING * terms),
-        highest(possible, hidden - _ROUNDING * terms),
-        highest(gross, sampled - TOLERANCE * size),
-    ]
-    return Scan(
-        carry=ca.vertcat(step.x, seen, possible, gross, largest, earlier),
-        constant=step.p,
-        row=ca.vertcat(step.row, step.begins, second, last, starting, ending, step.chosen),
-        sequences=[step.shock],
-        root=step.root,
-        update=ca.vertcat(ca.if_else(last, step.x, step.after), *peaks, largest_now, start),
-        record=ca.SX(0, 1),
-    )

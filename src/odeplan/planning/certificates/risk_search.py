@@ -28,6 +28,7 @@ from odeplan.support.checks import Array
 _DESIGN_SHARE = 0.35  # of the draws; the rest are trials
 _MOST_DESIGN_DRAWS = 100  # over the risk: more would hardly change the plan
 _SHARES = ((0.8, 0.15, 0.05), (0.8, 0.2), (1.0,))  # of the chance of erring, for three attempts, two, or one
+_PRECISION, _NEAR_PRECISION = 1e-4, 1e-3  # of the cost; the choice of scenarios moves it far more
 _CAUTIONS = (1, 3, 6)  # by how many standard errors each attempt aims below what would pass
 
 
@@ -86,7 +87,7 @@ def designs(
 
     `near` says that `start` was designed for nearly the same problem and draws.
     """
-    pool = pool.on(replace(pool.transcription, cushioned=True))
+    pool = pool.on(replace(pool.transcription, cushioned=True, precision=_NEAR_PRECISION if near else _PRECISION))
     for share, caution in zip(error_shares(trials.count, risk, confidence), _CAUTIONS, strict=False):
         allowed = _allowed(trials.count, risk, 1 - share * (1 - confidence))
         # What lost draws use up is not left for the design. Where they use up all, it aims as if there were none.
