@@ -29,7 +29,7 @@ _DESIGN_SHARE = 0.35  # of the draws; the rest are trials
 _MOST_DESIGN_DRAWS = 100  # over the risk: more would hardly change the plan
 _SHARES = ((0.8, 0.15, 0.05), (0.8, 0.2), (1.0,))  # of the chance of erring, for three attempts, two, or one
 _PRECISION, _NEAR_PRECISION = 1e-4, 1e-3  # of the cost; the choice of scenarios moves it far more
-_CAUTIONS = (1, 3, 6)  # by how many standard errors each attempt aims below what would pass
+_CAUTIONS = (0.5, 2, 6)  # by how many standard errors each attempt aims below what would pass
 
 
 @dataclass(frozen=True)
