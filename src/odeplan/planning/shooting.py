@@ -1,4 +1,19 @@
-"""Single shooting: a problem's cost, constraints and their derivatives as functions of the controls alone."""
+"""Single shooting: a problem's cost, constraints and their derivatives as functions of the controls u alone.
+
+In the notation of `transcription`, the states are no unknowns here: they follow from u by simulation.
+
+- `evaluate` runs x[n + 1] = F(x[n], u, p) forward for every scenario. It keeps only each one's cost J, and the largest
+  value of each constraint g over time. `constraints` gives g at every node, for the few scenarios that matter.
+- `cost_gradients` and `constraint_gradients` differentiate L = w J + sum over n of μ[n] g[n], with one backward run of
+  the adjoint, however many controls there are. With c[n] = w h[n] running_cost + μ[n] g[n]:
+
+      λ[n] = ∂(λ[n + 1] F + c[n]) / ∂x[n]        dL / du[i] = sum over interval i of ∂(λ[n + 1] F + c[n]) / ∂u
+
+- `hessian_columns` takes differences of those gradients. Each nudged control is one more lane of the same run.
+
+An unstable plant amplifies errors in both runs. `amplification` and `growth` measure that, so that the caller can turn
+to multiple shooting.
+"""
 
 from __future__ import annotations
 

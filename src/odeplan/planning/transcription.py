@@ -1,6 +1,20 @@
-"""A problem laid out on its grids from a given time: the arrays that both solvers work on.
+"""A problem in continuous time, laid out on its grids as the nonlinear program that both solvers work on.
 
-Controls are arrays of shape (intervals, controls).
+The controls u are constant between the `edges`, and are an array of shape (intervals, controls). The state moves
+between the nodes t[n] of a finer `grid`, by one integration step F. For each scenario k, with its parameters p[k]:
+
+    x[n + 1] = F(x[n], u[interval[n]], p[k])
+    J[k] = sum over n of h[n] * running_cost(t[n], x[n], u, p[k]), plus terminal_cost(x[last], p[k])
+
+    minimise    the mean of J over the scenarios, or of its costliest share, plus the cost of the `rates`
+    such that   g[j](t[n], x[n], u, p[k]) + offsets[n, j] <= 0    for each node n, column j and scenario k
+                u is within its `limits`, and its changes within those of the `rates`
+
+A *column* is one scalar constraint at one moment of a step. Its expression g is compiled once, by `stage`. Its limit is
+data, the `offsets`, which are minus infinity where it does not apply. So a new record or time needs no new compiling.
+
+`Transcription.of` builds the grids, `scaled_for` gives each column the size by which its excess is measured, and `rows`
+is the table of all that depends on time, which the compiled loops read one node at a time.
 """
 
 from __future__ import annotations
@@ -9,13 +23,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from odeplan.draws.lanes import Lanes
 from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import INPUTS, Grid, H, Known, require_known
 from odeplan.dynamics.inputs import Doses, Signal, Steps
 from odeplan.errors import ModelError
+from odeplan.planning.control_rates import Rates, gaps_between, open_ended
 from odeplan.planning.problem import Problem, switch_times
 from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Scans, columns_of, scans_of
 from odeplan.support.checks import Array
@@ -27,6 +41,7 @@ NUDGE = 1e-3
 """The share of their range by which controls are moved, to learn the size of a constraint whose limit is 0."""
 
 PRECISION = 1e-9
+"""The share of the objective that is not worth another step of SQP, unless a transcription says otherwise."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +119,7 @@ class Transcription:
 
     @cached_property
     def scans(self) -> Scans:
+        """The compiled loops over the nodes."""
         return scans_of(self.problem)
 
     @cached_property
@@ -126,6 +142,7 @@ class Transcription:
 
     @property
     def hard(self) -> Array:
+        """For each column, whether it must be kept."""
         return self.soft_weights == 0
 
     @cached_property
@@ -135,6 +152,7 @@ class Transcription:
 
     @cached_property
     def begins(self) -> Array:
+        """For each node, whether a control interval begins there."""
         return np.diff(self.interval, prepend=-1) > 0
 
     def offset(self, column: Column, share: float) -> Array:
@@ -237,56 +255,3 @@ class Transcription:
                     f"{self.edges[stuck[0]]:g}. Widen them, shorten the intervals, or check `previous`."
                 )
         return controls
-
-
-@dataclass(frozen=True)
-class Rates:
-    """The changes `matrix @ controls.ravel() - start`, their limits, and the weights of their squares in the cost."""
-
-    matrix: scipy.sparse.csr_array
-    start: Array
-    low: Array
-    high: Array
-    weights: Array
-
-    @classmethod
-    def of(cls, problem: Problem, edges: Array) -> Rates:
-        gaps, names, size = (
-            gaps_between(edges),
-            list(problem.stated.controls),
-            (len(edges) - 1) * len(problem.stated.controls),
-        )
-        table = [
-            (
-                i * len(names) + k,
-                problem.stated.previous[name] if i == 0 else 0.0,
-                *(gaps[i] * open_ended(problem.stated.rate_limits.get(name, (None, None)))),
-                problem.stated.rate_costs.get(name, 0.0) / gaps[i],
-            )
-            for k, name in enumerate(names)
-            if name in problem.stated.rate_limits or name in problem.stated.rate_costs
-            for i in range(name not in problem.stated.previous, len(gaps))
-        ]
-        at, *columns = np.array(table).reshape(-1, 5).T
-        rows, at = np.arange(len(at)), at.astype(int)
-        later = at >= len(names)  # a first change counts from `start`
-        places = np.append(rows, rows[later]), np.append(at, at[later] - len(names))
-        signs = np.append(np.ones(len(rows)), -np.ones(later.sum()))
-        return cls(scipy.sparse.csr_array((signs, places), shape=(len(rows), size)), *columns)
-
-    def changes(self, controls: Array) -> Array:
-        return self.matrix @ controls.ravel() - self.start
-
-    def cost(self, controls: Array) -> float:
-        return float(self.weights @ self.changes(controls) ** 2) if len(self.weights) else 0.0
-
-
-def gaps_between(edges: Array) -> Array:
-    """The time over which each interval's change counts: the length of the one before, or of itself for the first."""
-    lengths = np.diff(edges)
-    return np.append(lengths[0], lengths[:-1])
-
-
-def open_ended(pair: tuple[float | None, float | None]) -> Array:
-    """Limits with infinities for None."""
-    return np.array([-np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]])
