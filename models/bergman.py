@@ -74,7 +74,7 @@ def example(random_seed: int) -> od.Record:
     initial = [rng.normal(*prior) for prior in INITIAL.values()]
     gain = 0.22 * (2e-6 / (0.015 * 0.21)) / (p.p3 / (p.p2 * p.n))  # less insulin for a more sensitive patient
     meals = {-600: 60, -300: 90, 60: 80}
-    rates = {-720: 0, -600: gain * meals[-600], -540: 0, -300: gain * meals[-300], -240: 0}
+    rates: dict[int, od.Expression] = {-720: 0, -600: gain * meals[-600], -540: 0, -300: gain * meals[-300], -240: 0}
 
     def slope(state: NDArray[np.float64], t: float) -> list[od.Expression]:
         insulin = rates[max(begun for begun in rates if begun <= t)]

@@ -85,7 +85,7 @@ def filter_scan(step: Step, sensors: Sequence[Sensor], *, constant: ca.SX, row: 
     triangle, log_likelihood = ca.SX.sym("covariance", ca.Sparsity.upper(size)), ca.SX.sym("log_likelihood")
 
     def packed(mean: ca.SX, covariance: ca.SX, total: ca.SX) -> ca.SX:
-        return ca.vertcat(mean, *(covariance[i, j] for i, j in zip(*np.tril_indices(size), strict=True)), total)
+        return ca.vertcat(mean, *(covariance[i, j] for i in range(size) for j in range(i + 1)), total)
 
     mean, covariance, total = step.x, ca.triu2symm(triangle), log_likelihood
     carry = packed(mean, covariance, total)

@@ -11,18 +11,22 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from odeplan.dynamics.switches import TIME, Switches
 from odeplan.dynamics.symbols import UNKNOWN, SymbolAsNumberError, strict
 from odeplan.errors import ModelError, OdeplanError, suggest
 from odeplan.kernels.tape import Tape, UnsupportedOperationError
 
-Expression: TypeAlias = ca.SX | float
-"""What `t` is inside a model's function, and what that function computes: a CasADi symbol, or a plain number."""
+Expression: TypeAlias = ca.SX | float | NDArray[Any]
+"""What `t` is inside a model's function, and what that function computes: a CasADi symbol, or a plain number.
+
+To a type checker, NumPy's functions turn a symbol into an array, so that is allowed too.
+"""
 
 
 class Symbols:
-    """What `x`, `u` and `p` are inside a model's function: an `Expression` for each name, as `x.G` or `x["G"]`.
+    """What `x`, `u` and `p` are inside a model's function: a symbol for each name, as `x.G` or `x["G"]`.
 
     To try such a function on numbers, make them yourself: `Symbols({"G": 80.0})`.
 
@@ -34,12 +38,12 @@ class Symbols:
         self.__dict__.update(values)
         self._context = where, argument, tuple(values)
 
-    def __getattr__(self, name: str) -> Expression:
+    def __getattr__(self, name: str) -> ca.SX:
         if name.startswith("__"):
             raise AttributeError(name)
         return self[name]
 
-    def __getitem__(self, name: str) -> Expression:
+    def __getitem__(self, name: str) -> ca.SX:
         where, argument, names = self._context
         if name not in names:
             raise ModelError(f"{where}() asks {argument} for {name!r}, which is not declared. {suggest(name, names)}")

@@ -108,7 +108,7 @@ def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Lo
 
 
 def _system(stored: dict[str, Any]) -> System:
-    functions = {name: Traced.from_json(stored[name]) for name in ("dynamics", "outputs", "noise")}
+    functions: dict[str, Any] = {name: Traced.from_json(stored[name]) for name in ("dynamics", "outputs", "noise")}
     states, inputs, params = (functions["dynamics"].arguments[letter] for letter in "xup")
     return System(
         **functions, states=states, inputs=inputs, params=params, step=stored["step"], method=stored["method"]

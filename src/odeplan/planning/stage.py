@@ -193,7 +193,7 @@ def _build(problem: Problem) -> Scans:
     step, states, controls, columns = stage.step, stage.step.x.numel(), stage.step.chosen.numel(), stage.g.numel()
     shared, probed, nudge = ca.SX.sym("controls", controls), ca.SX.sym("probed"), ca.SX.sym("nudge", controls)
     chosen = shared + ca.if_else(probed == stage.interval, nudge, 0)
-    common = {"row": ca.vertcat(stage.row, shared), "root": step.root and step.root.substitute(step.chosen, chosen)}
+    row, root = ca.vertcat(stage.row, shared), step.root and step.root.substitute(step.chosen, chosen)
     constant = ca.vertcat(step.p, probed, nudge)
 
     cost, worst, excess = ca.SX.sym("cost"), ca.SX.sym("worst", columns), ca.fmax(stage.g + stage.allowance, 0)
@@ -206,7 +206,8 @@ def _build(problem: Problem) -> Scans:
         sequences=[step.shock],
         update=update,
         record=record,
-        **common,
+        row=row,
+        root=root,
     )
 
     costate, total = ca.SX.sym("costate", states), ca.SX.sym("total", controls)
@@ -226,7 +227,8 @@ def _build(problem: Problem) -> Scans:
         sequences=[step.shock, ca.vertcat(step.x, ca.SX.sym("g", columns)), multipliers],
         update=ca.vertcat(slope[:states], summed),
         record=summed,
-        **common,
+        row=row,
+        root=root,
     )
     jacobian = ca.jacobian(problem.system.traced.dynamics(step.t, step.x, step.u, step.p), step.x)
     point = [step.x, step.p, stage.row, step.chosen]

@@ -55,7 +55,7 @@ _ARITHMETIC: dict[str, Callable[..., ca.SX]] = {
     "Reciprocal": lambda a: 1 / a,
     "Expm1": ca.expm1,
     "Softplus": lambda a: ca.if_else(a > 0, a + ca.log1p(ca.exp(-a)), ca.log1p(ca.exp(a))),
-    "Log1mexp": lambda a: ca.log(-ca.expm1(a)),
+    "Log1mexp": lambda a: ca.log(-ca.expm1(ca.SX(a))),
     "Clip": lambda a, low, high: ca.if_else(a < low, low, ca.if_else(a > high, high, a)),
     "Identity": lambda a: a,
     "Cast": lambda a: a,

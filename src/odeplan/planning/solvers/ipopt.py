@@ -10,7 +10,7 @@ from odeplan.planning.transcription import TOLERANCE
 from odeplan.support import checks
 from odeplan.support.checks import Array
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
@@ -197,8 +197,9 @@ class _Program:
         objective = self.objective / _ELASTIC + excess if elastic else self.objective
         program = {"x": _stack(variables), "f": objective, "g": _stack(self.constraints)}
         # The barrier has a term for each scenario and node, and would swamp an objective of size 1.
-        weight = {"ipopt.obj_scaling_factor": float(len(shooting.lanes) * len(shooting.nodes))}
-        solver = ca.nlpsol("plan", "ipopt", program, _OPTIONS | weight | {"ipopt.max_iter": iterations})
+        weight = float(len(shooting.lanes) * len(shooting.nodes))
+        options = _OPTIONS | {"ipopt.obj_scaling_factor": weight, "ipopt.max_iter": iterations}
+        solver = ca.nlpsol("plan", "ipopt", program, options)
         found = solver(
             x0=_flat(variables, 1),
             lbx=_flat(variables, 2),
