@@ -3,6 +3,7 @@
 import gc
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,10 @@ def limited(kind, size):
     before = resource.getrlimit(kind)
     resource.setrlimit(kind, (size, before[1]))
     try:
-        yield
+        with mock.patch(
+            "sys.dont_write_bytecode", True
+        ):  # an import would leave half a .pyc, and later ones fail on it
+            yield
     finally:
         resource.setrlimit(kind, before)
 
