@@ -59,6 +59,14 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=label)
+def test_the_tests_and_studies_that_a_page_names_exist(page):
+    text = page.read_text("utf-8")
+    paths = re.findall(r"\btests/[\w/.]*\w", text)
+    paths += [each.replace(".", "/") for each in re.findall(r"-m (analysis[\w.]*)", text)]
+    assert [each for each in paths if not (ROOT / each).exists() and not (ROOT / f"{each}.py").exists()] == []
+
+
 def test_the_api_reference_lists_every_public_name():
     listed = re.findall(r"^::: odeplan\.(\w+)$", (ROOT / "docs/reference/api.md").read_text("utf-8"), re.MULTILINE)
     assert sorted(listed) == sorted(od.__all__)
