@@ -120,14 +120,14 @@ def test_the_files_tell_the_run(run, tmp_path):
     # Far below its target, the tank is filled at the full rate, and is fullest at the end.
     level, first = 10 * summary["true_params"]["gain"], summary["steps"][0]["true_state"]["x"]
     assert summary["excess"]["x"] == pytest.approx(level + (first - level) * np.exp(-0.3) - 12, rel=1e-4)
-    pd.testing.assert_frame_equal(od.read_record(tmp_path / "out" / "loop.csv").table, run.plant.record.table)
+    pd.testing.assert_frame_equal(od.read_record(tmp_path / "out" / "loop.csv").table, run.record.table)
     assert imread(tmp_path / "out" / "loop.png").std() > 0.05
 
 
 def test_a_seed_fixes_the_run(run):
     again = rehearse(LEAKY, RECORD, steps=1, every=1, seed=1)
-    assert again.plant.params == run.plant.params
-    assert again.plant.record.events("y")[1][3] == run.plant.record.events("y")[1][3]
+    assert again.params == run.params
+    assert again.record.events("y")[1][3] == run.record.events("y")[1][3]
 
 
 @pytest.mark.parametrize("options", [{"every": 5}, {"every": 0}, {"every": np.nan}, {"steps": 0}, {"risk": 2}])

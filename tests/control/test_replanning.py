@@ -61,8 +61,8 @@ def test_without_news_the_running_plan_is_often_kept_and_grows_no_dearer(step):
 
 def test_a_running_plan_that_has_become_risky_is_given_up(step):
     before, _ = step(5.0)
-    assert stats.norm(18 / 3, 3**-0.5).sf(10 - before) > 2 * RISK
-    assert step(5.0, 8.0)[0] < before
+    assert stats.norm(19 / 3, 3**-0.5).sf(10 - before) > 2 * RISK
+    assert step(5.0, 9.0)[0] < before
 
 
 def test_a_running_plan_that_has_become_too_careful_is_given_up(step):

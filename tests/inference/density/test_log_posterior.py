@@ -5,7 +5,7 @@ import pytest
 from pytensor.compile.mode import Mode
 
 import odeplan as od
-from odeplan.inference import rollout_op
+from odeplan.inference import window
 from odeplan.inference.density.log_posterior import Density
 from odeplan.inference.program import plain_evaluation
 
@@ -64,8 +64,8 @@ def test_the_density_is_pymcs_own(declare):
 
 def test_a_batch_takes_one_solve_and_no_loop_over_lanes(monkeypatch):
     _, density = built(everyday)
-    points, solves, solve = density.prior(20, np.random.default_rng(1)), [], rollout_op.rollout
-    monkeypatch.setattr(rollout_op, "rollout", lambda *arguments: solves.append(1) or solve(*arguments))
+    points, solves, solve = density.prior(20, np.random.default_rng(1)), [], window.rollout
+    monkeypatch.setattr(window, "rollout", lambda *arguments: solves.append(1) or solve(*arguments))
     monkeypatch.setattr(plain_evaluation.NodeFunction, "__call__", None)
     monkeypatch.setattr(plain_evaluation.GraphFunction, "__call__", None)
     density(points)
