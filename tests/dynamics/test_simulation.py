@@ -159,3 +159,17 @@ def test_a_lane_that_blows_up_does_not_spoil_the_advice_for_the_others():
     system = od.System(lambda t, x, u, p: {"x": p.k * x.x**2}, states=["x"], params=["k"], step=0.1)
     with pytest.warns(od.OdeplanWarning, match=r"Use step=0.0[1-5]"):
         od.simulate(system, params={"k": [-30, 1]}, initial={"x": 1}, start=0, times=[0.2, 2])
+
+
+def test_radau_follows_a_decay_through_underflow():
+    system = od.System(
+        lambda t, x, u, p: {"a": -2 * p.k * x.a, "b": p.k * (2 * x.a - x.b)},
+        states=["a", "b"],
+        params=["k"],
+        step=1,
+        method="radau",
+    )
+    paths = od.simulate(
+        system, params={"k": np.geomspace(10, 1e3, 200)}, initial={"a": 1, "b": 0}, start=0, times=[900]
+    )
+    np.testing.assert_allclose(paths["b"], 0, atol=1e-280)

@@ -12,6 +12,7 @@ STAGES = {"rk4": (0.0, 1 / 2, 1.0), "radau": (0.0, 1 / 3, 1.0)}
 """Where in a step each method needs the inputs."""
 
 _RADAU = ca.DM([[5 / 12, -1 / 12], [3 / 4, 1 / 4]])
+_UNDERFLOW = 1e-290  # states that have decayed below this are about to lose their digits
 
 Vector = TypeVar("Vector", bound=Any)
 
@@ -37,7 +38,7 @@ def radau(slope: Callable[[int, ca.SX], ca.SX], x: ca.SX, h: ca.SX) -> tuple[ca.
     residual = value - guess - h * ca.vec(slopes @ _RADAU.T)
     correction = _eliminate(ca.jacobian(residual, value), residual)
     # One more step follows, and Newton's method doubles the digits, so six are enough here.
-    scale = ca.fabs(value) + ca.fabs(guess) + 1e-9 * ca.mmax(ca.fabs(value))
+    scale = ca.fabs(value) + ca.fabs(guess) + 1e-9 * ca.mmax(ca.fabs(value)) + _UNDERFLOW
     unsettled = ca.sum1(ca.fabs(correction) > 1e-6 * scale)
     improved = value - correction
     return improved[x.numel() :], Root(value, guess, improved, unsettled == 0), residual
