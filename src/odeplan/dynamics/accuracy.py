@@ -24,7 +24,7 @@ _ROUNDING = 1e-11  # a state this far below the largest may hold nothing but the
 
 def check_step(grid: Grid, initial: Array, params: Array, nodes: Array) -> bool:
     """Warn, and return False, if the states at `nodes` depend on the step. The warning gives a step that would do."""
-    system, lanes = grid.system, _extreme_lanes(np.vstack([initial, params]))
+    system, lanes = grid.system, extreme_lanes(np.vstack([initial, params]))
     initial, params = initial[:, lanes], params[:, lanes]
     # A state's magnitude is taken along the whole path, since it may be passing through zero at `nodes`.
     marks = np.union1d(nodes, np.linspace(0, len(grid.nodes) - 1, 50).astype(int))
@@ -102,7 +102,7 @@ def _errors(coarse: Array, fine: Array, judged: Array) -> Array:
     return np.where(np.isfinite(errors), errors, np.inf).max(axis=1, initial=0)
 
 
-def _extreme_lanes(values: Array) -> Array:
+def extreme_lanes(values: Array) -> Array:
     """The lanes in which some value is least or greatest, since the fastest dynamics are likely among them."""
     if values.shape[1] <= WIDTH:
         return np.arange(values.shape[1])

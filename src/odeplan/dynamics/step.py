@@ -67,7 +67,7 @@ class Step:
         shock: Standard normal numbers, one for each noisy state.
         chosen: The values of the `controls`. One that names an input adds to it. One that names a state is a dose,
             which is given where `begins` is 1.
-        u, u_end: All inputs at the node, and at the end of the step.
+        u, u_within, u_end: All inputs at the method's three `STAGES`: the node, within the step, and at its end.
         middle: The time in the middle of the step, which decides the branch of every switch on the time alone.
         dosed, after: The state after the node's doses, and at the next node.
         quantities: The states and outputs at the node.
@@ -88,7 +88,7 @@ class Step:
 
         u = [ca.vec(known)[k * inputs : (k + 1) * inputs, :] for k in range(3)]
         u = [each + placed(self.chosen, controls, system.inputs) for each in u]
-        self.u, self.u_end, self.middle = u[0], u[2], self.t + self.h / 2
+        (self.u, self.u_within, self.u_end), self.middle = u, self.t + self.h / 2
         self.dosed = self.x + (dose + self.begins * placed(self.chosen, controls, system.states))
         self.quantities = ca.vertcat(self.x, system.traced.outputs(self.t, self.x, self.u, self.p))
 

@@ -54,6 +54,7 @@ _STATE = 1  # the argument
 _MOST_NUMBERS = 2**22  # that a search holds at a time
 _PARTS = 4  # into which each round of a search divides a bracket
 _MOST_CROSSINGS = 10**5
+_BUMPS_A_STEP = 16
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,15 @@ class Switches:
         # Any state may serve as a clock.
         clocked = {at for at in self._among(_JUMPS) if any(argument == _STATE for argument, _ in self.tape.leaves[at])}
         return sorted((timed & (landmarks | set(self._among(_JUMPS | _KINKS))) | clocked) - self._fixed_set)
+
+    def bumps(self, start: float, end: float, step: float) -> Array:
+        """Where a bump or wave that depends on `t` alone has its middle or turns, unless it does so all the time."""
+        wanted = [at for at in self.unplaced if self.tape.leaves[at] == {TIME}]
+        if not wanted or end <= start:
+            return np.empty(0)
+        samples = np.linspace(start, end, math.ceil((end - start) / step) + 1)
+        found, complete = self.crossings(wanted, samples, 1, lambda leaf, lanes, times: times)
+        return found if complete and len(found) <= _BUMPS_A_STEP * (len(samples) + 8) else np.empty(0)
 
     def crossings(self, wanted: Sequence[int], samples: Array, lanes: int, read: Reader) -> tuple[Array, bool]:
         """The times at which any of `wanted` changes its branch in any lane, and whether they were few enough to list.

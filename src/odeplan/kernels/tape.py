@@ -158,7 +158,7 @@ class Tape:
                 at = bad[0]
             if self.code[at][0] == "CONST" and np.isnan(numbers[at]):
                 return index, "a Steps or Ramps is called before its first time"
-            return index, f"{str(self._replay(symbols, _apply)[at])[-200:]} is {numbers[at]}"
+            return index, f"{str(self._replay(symbols, apply)[at])[-200:]} is {numbers[at]}"
         return None
 
     @cached_property
@@ -175,7 +175,7 @@ class Tape:
         return ca.vertcat(ca.SX(0, 1), *(values[at] for at in sum(self.results, ())))
 
     def _replay(
-        self, arguments: Sequence[ca.SX], apply: Callable[..., ca.SX], revise: Revision | None = None
+        self, arguments: Sequence[ca.SX], operate: Callable[..., ca.SX], revise: Revision | None = None
     ) -> list[ca.SX]:
         values: list[ca.SX] = []
         for name, *rest in self.code:
@@ -184,20 +184,21 @@ class Tape:
             elif name == "CONST":
                 values.append(ca.SX(rest[0]))
             else:
-                values.append(apply(name, *(values[at] for at in rest)))
+                values.append(operate(name, *(values[at] for at in rest)))
                 if revise:
                     values[-1] = revise(len(values) - 1, values)
         return values
 
 
-def _apply(name: str, *operands: ca.SX) -> ca.SX:
+def apply(name: str, *operands: ca.SX) -> ca.SX:
+    """One of a tape's operations, on symbols."""
     return (ca.SX.unary if name in UNARY else ca.SX.binary)(_CODES[name], *operands)
 
 
 def _apply_with_finite_slope(name: str, *operands: ca.SX) -> ca.SX:
     """The same value, but roots and powers have slope 0 at 0 and not NaN: empty tanks and Hill terms start there."""
     if name not in ("SQRT", "POW", "CONSTPOW"):
-        return _apply(name, *operands)
+        return apply(name, *operands)
     base, *exponent = operands
     at_zero = ca.logic_and(base == 0, exponent[0] > 0) if exponent else base == 0
-    return ca.if_else(at_zero, 0, _apply(name, base + at_zero, *exponent))
+    return ca.if_else(at_zero, 0, apply(name, base + at_zero, *exponent))

@@ -15,7 +15,7 @@ from odeplan.dynamics.system import System
 from odeplan.errors import ModelError, SolverError, warn
 from odeplan.kernels import threads
 from odeplan.planning.certificates import risk_search as risks
-from odeplan.planning.certificates.issuing import certificate_of, warn_of
+from odeplan.planning.certificates.issuing import certificate_of, warn_of, warn_of_brief_breaks
 from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
 from odeplan.planning.plan import Plan
 from odeplan.planning.plan_assembly import assemble, infeasible, uncertifiable
@@ -23,7 +23,7 @@ from odeplan.planning.plan_data import Origin
 from odeplan.planning.problem import Problem
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.solving import least_violating, require_sound, solve, solve_elsewhere
-from odeplan.planning.solvers.tightening import keep_between_nodes, sharpened
+from odeplan.planning.solvers.tightening import BETWEEN_NODES, keep_between_nodes, sharpened
 from odeplan.planning.stage import columns_of
 from odeplan.planning.transcription import Transcription
 from odeplan.planning.warm_start import controls_from
@@ -132,9 +132,11 @@ def _plain(
     _require_verdict(shooting, solution)
     if not _safe(shooting, solution):
         raise infeasible(shooting, solution, origin)
-    solution = keep_between_nodes(shooting, method, solution)
+    solution, kept = keep_between_nodes(shooting, method, solution)
     found = assemble(shooting, solution, origin)
     if trials is None:
+        if kept and shooting.transcription.hard.any():
+            warn_of_brief_breaks(shooting.transcription, solution.controls, shooting.lanes, 2 * BETWEEN_NODES)
         return found
     return replace(found, certificate=certificate_of(shooting.transcription, solution.controls, trials, confidence))
 

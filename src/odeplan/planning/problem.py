@@ -192,6 +192,14 @@ def switch_times(problem: Problem, start: float) -> Array:
     return np.concatenate([each.switches.times(start, end, step) for each in functions])
 
 
+def bump_times(problem: Problem, start: float) -> Array:
+    """More nodes, at which a constraint or bounded output may peak too briefly for a step to see."""
+    stated, system = problem.stated, problem.system
+    reads_outputs = bool(stated.constraints.names) or not set(stated.bounds) <= set(system.states)
+    functions = [stated.constraints, system.traced.outputs][: 1 + reads_outputs]
+    return np.concatenate([each.switches.bumps(start, start + problem.horizon, system.step) for each in functions])
+
+
 def _each(given: Any, names: Any, what: str, parse: Callable[[Any, str], Any]) -> dict[str, Any]:
     return {
         name: parse(each, f"{what}[{name!r}]")

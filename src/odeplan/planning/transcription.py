@@ -30,7 +30,7 @@ from odeplan.dynamics.grid import INPUTS, Grid, H, Known, require_known
 from odeplan.dynamics.inputs import Doses, Signal, Steps
 from odeplan.errors import ModelError
 from odeplan.planning.control_rates import Rates, gaps_between, open_ended
-from odeplan.planning.problem import Problem, switch_times
+from odeplan.planning.problem import Problem, bump_times, switch_times
 from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Scans, columns_of, scans_of
 from odeplan.support.checks import Array
 
@@ -71,7 +71,7 @@ class Transcription:
     @classmethod
     def of(cls, problem: Problem, time: float) -> Transcription:
         """The transcription from `time` on. Before a solver can use it, `scaled_for` must follow."""
-        edges, marks = time + problem.grid, [switch_times(problem, time)]
+        edges, marks = time + problem.grid, [switch_times(problem, time), bump_times(problem, time)]
         for what, pairs in (("controls", problem.stated.controls), ("bounds", problem.stated.bounds)):
             for name, pair in pairs.items():
                 for limit in filter(None, pair):

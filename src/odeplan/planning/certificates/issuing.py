@@ -1,10 +1,12 @@
 """From a plan's trials to its certificate, and the warnings that go with it."""
 
+from odeplan.draws.lanes import Lanes
 from odeplan.draws.posterior_draws import Draws
 from odeplan.draws.scenarios import Scenarios
 from odeplan.errors import warn
 from odeplan.planning.certificates.certificate import Certificate, violation_bound
 from odeplan.planning.certificates.judging import covers_of, failures
+from odeplan.planning.certificates.trial_kernels import may_hide_peaks
 from odeplan.planning.certificates.trials import Trials
 from odeplan.planning.transcription import Transcription
 from odeplan.support.checks import Array
@@ -32,3 +34,14 @@ def warn_of(certificate: Certificate | None, source: Scenarios | Draws) -> None:
         )
     if certificate is not None and certificate.void:
         warn(f"The certificate is void, because {' and '.join(certificate.doubts)}. Do not rely on its bound.")
+
+
+def warn_of_brief_breaks(transcription: Transcription, controls: Array, own: Lanes, allowance: float) -> None:
+    """For a plan without trials: warn if its `own` scenarios break a constraint too briefly for the solver to see."""
+    if transcription.problem.system.noisy or not may_hide_peaks(transcription.problem):
+        return
+    if count := int(failures(transcription, controls, own, allowance).sum()):
+        warn(
+            f"The plan keeps its constraints at the integration nodes, but between them {count} of its {len(own)} "
+            "scenarios break one for a moment. Shorten the system's step."
+        )

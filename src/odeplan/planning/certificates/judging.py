@@ -5,6 +5,10 @@ A certificate rests on this alone, so it takes nothing from the solvers: not the
 - Each step is judged at its node, after the node's doses, and at its end under its own inputs and limit.
 - The steps are divided into 2, 8, 32 and more parts, each time for those draws only that are still undecided: their
   highest g is nearer to 0 than what may hide between the parts, or than the error of integration.
+- Where g is not affine in the time, states and inputs, it may have a narrow bump, a jump or a pole that no sample
+  meets. `enclosures` gives it a ceiling over each part, and a draw is undecided while that is above 0. If finer parts
+  do not bring the ceiling down, something does hide there, and the draw fails.
+- A stiff system's steps are graded after each jump, since its transient may be over before the first sample.
 - Process noise is refined along a Brownian bridge, and g is raised by what such a path adds between its samples.
 - Any excess beyond rounding counts. The one exception is an excess that all draws share, and that is within the
   planner's tolerance: it comes from the solver and not from what is unknown.
@@ -14,6 +18,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -21,7 +26,10 @@ from typing import NamedTuple
 import numpy as np
 
 from odeplan.draws.lanes import Lanes
+from odeplan.dynamics.accuracy import extreme_lanes
 from odeplan.dynamics.grid import WHITE
+from odeplan.dynamics.transients import graded
+from odeplan.errors import warn
 from odeplan.kernels.scan import Scan, once
 from odeplan.planning.certificates.certificate import Spans
 from odeplan.planning.certificates.trial_kernels import Samples, peaks_scan, tolerance_scan
@@ -33,6 +41,8 @@ from odeplan.support.checks import Array
 _PARTS = (1, 2, 8, 32, 128, 512)
 _MOST_ROWS = 2**17  # beyond which the steps are not divided further
 _NOISY_PARTS = 32  # after which the correction for Brownian paths leaves no error worth more work
+# With the parts' length, a ceiling's gap closes to the order 2, at a kink 1, and under noise 1/2. Less is suspect.
+_ORDER, _NOISY_ORDER = 0.75, 0.2
 _AT_ONCE = 2**20  # draws times steps times noisy states
 
 
@@ -42,12 +52,39 @@ class _Peaks(NamedTuple):
     They are infinite where g is not finite. The last row is so where the path is not, and else minus infinity.
 
     Attributes:
+        parts: Into how many each step was divided.
         seen: At the samples, less rounding errors.
-        possible: The same, with what may hide between the samples.
+        possible: The same, with what the path's own bends may hide between the samples.
+        ceiling: What g cannot exceed between them; minus infinity where it is affine.
     """
 
+    parts: int
     seen: Array
     possible: Array
+    ceiling: Array
+
+    def among(self, draws: Array) -> _Peaks:
+        return _Peaks(self.parts, self.seen[:, draws], self.possible[:, draws], self.ceiling[:, draws])
+
+    @np.errstate(invalid="ignore")
+    def error(self, coarser: _Peaks) -> Array:
+        """Of integration, by a generous estimate."""
+        return np.where(self.seen == coarser.seen, 0, 2 * np.abs(self.seen - coarser.seen))
+
+    @np.errstate(invalid="ignore")
+    def is_clear(self, error: Array) -> Array:
+        """Where no finer division could find a break."""
+        return np.maximum(self.possible, self.ceiling) + error <= 0
+
+    @np.errstate(invalid="ignore")
+    def hides(self, excess: Array, history: list[_Peaks], order: float) -> Array:
+        """Where the gap from the samples to the ceiling has room for a break, and closes slower than at this `order`.
+
+        At a kink the gap closes unevenly, so it is compared with more than one coarser division.
+        """
+        gap = self.ceiling - self.seen
+        expected = [(each.ceiling - each.seen) * (each.parts / self.parts) ** order for each in history]
+        return (excess + gap > 0) & ~(gap < np.max(expected, axis=0))
 
 
 def judged(problem: Problem) -> list[Column]:
@@ -69,54 +106,86 @@ def covers_of(transcription: Transcription) -> dict[str, Spans]:
     return covers
 
 
-def failures(transcription: Transcription, controls: Array, lanes: Lanes) -> Array:
-    """For each of `lanes`, whether it fails under `controls`. Its noise is none that the planner could have seen."""
+def failures(transcription: Transcription, controls: Array, lanes: Lanes, allowance: float = 0.0) -> Array:
+    """For each of `lanes`, whether it fails under `controls`. Its noise is none that the planner could have seen.
+
+    An `allowance`, relative to the constraints' scales, is for judging a plan's own scenarios. Trials get none.
+    """
     failed, finite = lanes.lost.copy(), np.flatnonzero(~lanes.lost)
-    if finite.size:
-        judge = _Judge(transcription, controls, lanes.take(finite[:1]))
-        rng = np.random.default_rng([*lanes.seeds[:4].tolist(), len(lanes)])
-        at_once = max(_AT_ONCE // (judge.steps * judge.noisy or 1), 256)
-        for part in np.array_split(finite, math.ceil(len(finite) / at_once)):
-            failed[part] = judge.failures(lanes.take(part), rng)
+    if not finite.size:
+        return failed
+    judge = _Judge(transcription, controls, lanes.take(finite), allowance)
+    rng = np.random.default_rng([*lanes.seeds[:4].tolist(), len(lanes)])
+    at_once = max(_AT_ONCE // (judge.steps * judge.noisy or 1), 256)
+    for part in np.array_split(finite, math.ceil(len(finite) / at_once)):
+        failed[part] = judge.failures(lanes.take(part), rng)
+    if judge.unresolved.any():
+        warn(
+            f"In {judge.unresolved.max()} draws, {judge.constraints[judge.unresolved.argmax()].name!r} has a jump, "
+            "pole or spike that is too brief to sample, and may be broken there. They count as violations. "
+            "Write it as a smooth expression that never divides by zero, or shorten the system's step."
+        )
     return failed
 
 
-class _Judge:
-    """One plan's trials. `example` is any one of the draws."""
+def _with_transients(transcription: Transcription, controls: Array, lanes: Lanes) -> Transcription:
+    """The transcription on a grid that shows a stiff system's response to these controls."""
+    if transcription.problem.system.method == "rk4":  # which is stable only on such a grid
+        return transcription
+    extremes = lanes.take(extreme_lanes(np.vstack([lanes.initial, lanes.params])))
+    nodes = graded(transcription.open_loop(controls), extremes.initial, extremes.params).nodes
+    grid = replace(transcription.grid, nodes=nodes)
+    return Transcription(transcription.problem, transcription.edges, grid, transcription.scales)
 
-    def __init__(self, transcription: Transcription, controls: Array, example: Lanes) -> None:
-        self.transcription, self.controls, self.example = transcription, controls, example
-        self.constraints = judged(transcription.problem)
+
+class _Judge:
+    """One plan's trials on `lanes`, whose paths have not failed yet.
+
+    Attributes:
+        unresolved: For each constraint, how many draws have failed by its ceiling alone.
+    """
+
+    def __init__(self, transcription: Transcription, controls: Array, lanes: Lanes, allowance: float) -> None:
+        self.transcription = transcription = _with_transients(transcription, controls, lanes)
+        self.controls, self.example, self.constraints = controls, lanes.take(slice(1)), judged(transcription.problem)
+        self.allowances = {
+            each: allowance * transcription.scales[transcription.columns.index(each)] for each in self.constraints
+        }
         self.steps, self.noisy = len(transcription.grid.nodes) - 1, len(transcription.problem.system.noisy)
         most = max(min(_MOST_ROWS // self.steps, _NOISY_PARTS if self.noisy else _PARTS[-1]), _PARTS[1])
         self.levels, self.rows = [each for each in _PARTS if each <= most], cache(self._rows)
+        self.unresolved = np.zeros(len(self.constraints), dtype=int)
 
     def failures(self, lanes: Lanes, rng: np.random.Generator) -> Array:
         """Divide the steps for as long as some of `lanes` are undecided."""
         failed, undecided = np.zeros(len(lanes), dtype=bool), np.arange(len(lanes))
         shocks = rng.standard_normal((self.steps + 1, self.noisy, len(lanes)))
-        before = self._peaks(self.rows(1), lanes, shocks).seen
+        history = [self._peaks(1, lanes, shocks)]
         for coarser, parts in pairwise(self.levels):
             shocks = _bridged(shocks, parts // coarser, rng)
-            run = self.rows(parts), lanes.take(undecided), shocks
-            seen, possible = self._peaks(*run)
-            with np.errstate(invalid="ignore"):
-                error = np.where(seen == before, 0, 2 * np.abs(seen - before))
-                clear = possible + error <= 0
-                if coarser == 1:  # only a constraint that no draw is clear of can have a shared peak that matters
-                    shared = np.broadcast_to(~clear.any(axis=1, keepdims=True), seen.shape)
-                gross = self._beyond_tolerance(*run) if shared.any() else seen
-                if coarser == 1:
-                    shared = shared & _shared(seen, gross)
-                excess = np.where(shared, gross, seen)
-                # A shared peak, such as a start on the limit, would stay undecided however fine the steps became.
-                open_to_doubt = ~clear & (~shared | (parts < _PARTS[2]))
-                going_on = open_to_doubt.any(axis=0) & ~(excess - error > 0).any(axis=0)
+            run = parts, lanes.take(undecided), shocks
+            peaks = self._peaks(*run)
+            error = peaks.error(history[-1])
+            clear = peaks.is_clear(error)
+            if coarser == 1:  # only a constraint that no draw is clear of can have a shared peak that matters
+                shared = np.broadcast_to(~clear.any(axis=1, keepdims=True), clear.shape)
+            gross = self._beyond_tolerance(*run) if shared.any() else peaks.seen
+            if coarser == 1:
+                shared = shared & _shared(peaks.seen, gross)
+            excess = np.where(shared, gross, peaks.seen)
+            hidden = peaks.hides(excess, history, _NOISY_ORDER if self.noisy else _ORDER)
+
             failed[undecided] = (excess > 0).any(axis=0)
+            if parts == self.levels[-1]:
+                self.unresolved += (hidden & ~failed[undecided]).sum(axis=1)[:-1]
+                failed[undecided] |= hidden.any(axis=0)
+            # A shared peak, such as a start on the limit, would stay undecided however fine the steps became.
+            open_to_doubt = ~clear & (~shared | hidden | (parts < _PARTS[2]))
+            going_on = open_to_doubt.any(axis=0) & ~(excess > error).any(axis=0)
             if not going_on.any():
                 break
-            undecided, shocks = undecided[going_on], shocks[..., going_on]
-            before, shared = seen[:, going_on], shared[:, going_on]
+            undecided, shocks, shared = undecided[going_on], shocks[..., going_on], shared[:, going_on]
+            history = [each.among(going_on) for each in (history[-1], peaks)]
         return failed
 
     def _rows(self, parts: int) -> Array:
@@ -124,17 +193,17 @@ class _Judge:
         fine = self.transcription if parts == 1 else self.transcription.refined(parts)
         rows, at = fine.grid.rows.copy(), np.arange(len(fine.grid.nodes))
         rows[:, WHITE] *= math.sqrt(fine.grid.parts)  # each part has a shock of its own
-        offsets = [fine.offset(each, share) for share in (0, 1) for each in self.constraints]
+        offsets = [fine.offset(each, share) - self.allowances[each] for share in (0, 1) for each in self.constraints]
         flags = fine.begins, (at % 2 == 1) & (parts > 1), at == at[-1]
         return np.column_stack([rows, *flags, *offsets, self.controls[fine.interval]])
 
-    def _peaks(self, rows: Array, lanes: Lanes, shocks: Array) -> _Peaks:
-        finite, (seen, possible, _) = self._run(peaks_scan, [-np.inf, -np.inf, 0.0], rows, lanes, shocks)
-        return _Peaks(_with_path(seen, finite), _with_path(possible, finite))
+    def _peaks(self, parts: int, lanes: Lanes, shocks: Array) -> _Peaks:
+        finite, (*peaks, _) = self._run(peaks_scan, [-np.inf, -np.inf, -np.inf, 0.0], self.rows(parts), lanes, shocks)
+        return _Peaks(parts, *(_with_path(each, finite) for each in peaks))
 
-    def _beyond_tolerance(self, rows: Array, lanes: Lanes, shocks: Array) -> Array:
+    def _beyond_tolerance(self, parts: int, lanes: Lanes, shocks: Array) -> Array:
         """As `_Peaks.seen`, but less the planner's tolerance."""
-        finite, (gross, _) = self._run(tolerance_scan, [-np.inf, self._least_size], rows, lanes, shocks)
+        finite, (gross, _) = self._run(tolerance_scan, [-np.inf, self._least_size], self.rows(parts), lanes, shocks)
         return _with_path(gross, finite)
 
     @cached_property
@@ -164,6 +233,7 @@ def _with_path(peaks: Array, finite: Array) -> Array:
     return np.vstack([np.where(np.isnan(peaks), np.inf, peaks), np.where(finite, -np.inf, np.inf)])
 
 
+@np.errstate(invalid="ignore")
 def _shared(seen: Array, gross: Array) -> Array:
     """Which peaks are the very same in several draws, and the lowest of all: they lie where nothing is unknown."""
     tied = seen - seen.min(axis=1, keepdims=True) <= 1e-5 * (seen - gross)

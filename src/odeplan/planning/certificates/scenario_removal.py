@@ -167,5 +167,5 @@ def _backed_off(design: Design, distance: float, method: str) -> Design:
 
 
 def _between_nodes(design: Design, method: str) -> Design:
-    refined = replace(design, solution=keep_between_nodes(design.shooting, method, design.solution))
+    refined = replace(design, solution=keep_between_nodes(design.shooting, method, design.solution)[0])
     return design if refined.failing.size else refined

@@ -54,11 +54,14 @@ def _size_at_peak(shooting: Shooting, controls: Array, column: int, scenario: in
     return float(np.abs(nudged[np.isfinite(nudged)]).max(initial=0))
 
 
-def keep_between_nodes(shooting: Shooting, method: str, solution: Solution) -> Solution:
-    """Check safe controls on a finer grid. Where they break a constraint there, tighten it nearby and solve again."""
+def keep_between_nodes(shooting: Shooting, method: str, solution: Solution) -> tuple[Solution, bool]:
+    """Check safe controls on a finer grid. Where they break a constraint there, tighten it nearby and solve again.
+
+    Also returns whether that has worked. If not, it has warned.
+    """
     transcription = shooting.transcription
     if not transcription.hard.any():
-        return solution
+        return solution, True
     fine, margins = (
         shooting.on(transcription.refined(_FINER)),
         np.zeros(transcription.offsets.shape) + transcription.margins,
@@ -86,7 +89,7 @@ def keep_between_nodes(shooting: Shooting, method: str, solution: Solution) -> S
             f"The plan keeps {name!r} at the integration nodes, but between them breaks it by {excess:.3g} in the "
             f"step from t = {transcription.grid.nodes[step]:.6g}. Shorten the system's step."
         )
-    return solution
+    return solution, bool(within.max() <= BETWEEN_NODES)
 
 
 def _allowed(shooting: Shooting, controls: Array) -> Array:
