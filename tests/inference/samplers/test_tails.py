@@ -88,6 +88,28 @@ def test_a_tail_that_the_leaps_miss_is_warned_of_and_voids_the_certificate(monke
     assert void
 
 
+def level_from(prior):
+    with pm.Model() as model:
+        od.trajectory(known_risks.FILLING, initial={"x": prior()}, inputs={"u": 0}, start=0, times=[0])
+    return model
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_rare_fault_in_the_prior_has_its_share_of_the_draws(seed):
+    model = level_from(lambda: pm.NormalMixture("x0", w=[0.97, 0.02, 0.01], mu=[0, 200, 500], sigma=1))
+    draws = sample(model, 4000, seed).posterior["x0"].values
+    np.testing.assert_allclose(np.histogram(draws, [100, 300, 600])[0] / draws.size, [0.02, 0.01], rtol=0.35)
+
+
+def test_a_tail_that_a_random_walk_never_reaches_is_warned_of():
+    """The posterior's narrow peak has 5% of its mass in a slab that is 3,000 times as wide."""
+    with level_from(lambda: pm.Normal("x0", 0, 30)) as model:
+        pm.Potential("peak", pm.math.logaddexp(0, np.log(57_000) - (model["x0"] / 0.01) ** 2 / 2))
+    with pytest.warns(od.OdeplanWarning, match="this proposal has not reached"):
+        idata = od.sample(3000, model=model, proposal=[[5e-4]], initvals={"x0": 0}, random_seed=2, progressbar=False)
+    assert "tails" in idata.posterior.attrs["odeplan_doubts"]
+
+
 @pytest.mark.filterwarnings("ignore:step=.* is too coarse")
 def test_a_path_that_fails_after_the_last_measurement_stays_in_the_posterior():
     model, c = draining(3.5, [0.5, 1], [3.06, 2.25]), np.linspace(0.2, 3, 5000)

@@ -47,6 +47,12 @@ def draw_prior(model: pm.Model, variables: Sequence[Variable], size: int, rng: n
     return known[key](size, rng)
 
 
+def may_have_lumps(variable: Variable) -> bool:
+    """Whether a variable's prior is of a kind that can have several modes, such as a mixture."""
+    kinds = type(variable.owner.op).__mro__  # whose names differ between PyMC's versions
+    return any(word in kind.__name__ for kind in kinds for word in ("Mixture", "Interpolated", "Custom"))
+
+
 def _undrawable(model: pm.Model) -> list[Variable]:
     """The priors that are improper, or that are declared by their density alone."""
     return [rv for rv in model.free_RVs if isinstance(rv.owner.op, RandomVariable) and not _can_draw(rv.owner)]

@@ -14,6 +14,7 @@ from odeplan.support.checks import Array
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 HIGHEST_RHAT, LEAST_ESS_A_CHAIN = 1.01, 100
 
+_UNEXPLORED = "the chains have not explored the posterior's tails"
 _LONGEST_STAY = 6  # at one point, in effective draws
 _MOST_JUDGED = 10_000  # draws a chain from which R-hat and the effective sample size are computed
 
@@ -26,7 +27,7 @@ class Doubt(NamedTuple):
 
 
 def mixing_doubts(density: Density, moves: Moves, trace: Trace, every: int, rng: np.random.Generator) -> list[Doubt]:
-    """Where the chains disagree, hold few effective draws, or stick in a tail. More moves a draw may mend these."""
+    """Where the chains disagree, hold few effective draws, or stick in a tail or miss one."""
     chains, draws = trace.logp.shape
     if draws < 8:
         message = f"{draws} draws a chain are too few to judge convergence. Draw more before you rely on them."
@@ -56,7 +57,13 @@ def mixing_doubts(density: Density, moves: Moves, trace: Trace, every: int, rng:
             "to leave, so the draws may show too little of it. Raise thin, or give that unknown a prior with "
             "lighter tails."
         )
-        doubts.append(Doubt("the chains have not explored the posterior's tails", message))
+        doubts.append(Doubt(_UNEXPLORED, message))
+    if not doubts and (point := tails.unvisited(density, moves, trace, ess.min(), rng)) is not None:
+        message = (
+            f"The posterior has a tail or another mode in {_furthest(density, trace, point)} that this proposal has "
+            'not reached, so the draws leave it out. Use proposal="auto".'
+        )
+        doubts.append(Doubt(_UNEXPLORED, message))
     return doubts
 
 

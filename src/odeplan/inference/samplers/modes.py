@@ -1,5 +1,6 @@
 """Where the chains start: modes from separate optimisations, each with its Laplace approximation."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +9,14 @@ from odeplan.dynamics.accuracy import check_step, explain_failure
 from odeplan.dynamics.rollout import forward_scan, rollout
 from odeplan.errors import SolverError
 from odeplan.inference.density.log_posterior import Density
+from odeplan.inference.density.prior_draws import may_have_lumps
 from odeplan.inference.samplers.climbing import climb
 from odeplan.support.checks import Array
 
 _NEGLIGIBLE, _FAR_BELOW = 12.0, 40.0  # in log mass, and in log density
 _DRAWS_A_START, _MOST_MODES = 16, 8
 _GOOD_STARTS, _LEAST_STARTS, _MOST_STARTS = 6, 9, 48
+_LUMP_DRAWS, _LUMP_STARTS = 2000, 12
 _WORK = 3e6  # operations for the gradients at all starts: a cheap model gets more of them
 
 
@@ -58,6 +61,23 @@ def prior_starts(density: Density, count: int, rng: np.random.Generator, loose: 
     return np.vstack([*(found[k % len(found)] for k in range(count)), others]), prior_scale(draws)
 
 
+def _in_rare_lumps(density: Density, start: Array, rng: np.random.Generator) -> Array:
+    """Starts as far apart as possible, where a prior may have several modes.
+
+    The best of some prior draws seldom lies in a light one, such as a fault that is given a chance of 1%.
+    """
+    sizes = [math.prod(shape) for shape in density.shapes.values()]
+    lumpy = np.repeat([may_have_lumps(rv) for rv in density.moved], sizes)
+    if not lumpy.any():
+        return np.empty((0, density.size))
+    draws = density.prior(_LUMP_DRAWS, rng)
+    draws = np.vstack([start, draws[np.isfinite(density(draws).logp)]])
+    standard, chosen = (draws / prior_scale(draws))[:, lumpy], [0]
+    for _ in range(_LUMP_STARTS):
+        chosen.append(int(np.linalg.norm(standard[:, None] - standard[chosen], axis=2).min(axis=1).argmax()))
+    return draws[chosen[1:]]
+
+
 def _best_of(size: int, logp: Array) -> Array:
     """The position of the highest in each group of `size`, where that is finite."""
     best = logp.reshape(-1, size).argmax(axis=1) + np.arange(0, len(logp), size)
@@ -82,12 +102,14 @@ def find_modes(density: Density, rng: np.random.Generator, given: Array | None =
         return [laplace(density, each, _widest(scale)) for each in _climbed(density, given, scale)[0]]
     count = int(np.clip(_WORK / ((density.size + 1) * _cost(density)), _LEAST_STARTS, _MOST_STARTS))
     modes: list[Mode] = []
-    for _ in range(3):
+    for attempt in range(3):
         starts, scale = prior_starts(density, _GOOD_STARTS, rng, loose=count - _GOOD_STARTS)
         # A short stretch of an oscillation has few local fits, so every other start follows the data as they grow.
         for fraction in (0.2, 0.5) if density.measurements > 5 else ():
             grown = _climbed(density, starts[1::2], scale, fraction)[0]
             starts[1::2] = np.where(np.isfinite(density(grown).logp)[:, None], grown, starts[1::2])
+        if not attempt:
+            starts = np.vstack([starts, _in_rare_lumps(density, starts[0], rng)])
         points, levels = _climbed(density, starts, scale)
         for k in np.argsort(-levels):
             if levels[k] > levels.max() - _FAR_BELOW and not any(each.contains(points[k]) for each in modes):

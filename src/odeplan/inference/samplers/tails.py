@@ -16,6 +16,7 @@ _SCOUTS, _AT_A_TIME, _MOST_ELLIPSOIDS = 768, 5, 20
 _OUTPOST_SHARES = 0.02, 0.15  # the least and the most
 _TOO_HEAVY = 3.0  # a weight, in units of the tries that an ordinary leap takes
 _RELEASED, _LEAPS_AWAY = 8, 3  # chains, and the accepted leaps after which one counts as free
+_PROBES, _TOO_OFTEN = (1000, 1000, 4000), 20  # moves of all chains, and a multiple of what is expected
 _EDGE_DRAWS, _BISECTIONS = 64, 8
 
 
@@ -69,6 +70,23 @@ def trap(density: Density, moves: Moves, trace: Trace, longest: float, rng: np.r
     totals = run_chains(density, start, moves, 1, rng, every=math.ceil(longest)).totals
     held = totals[:, 0, Total.LEAPS_ACCEPTED] < _LEAPS_AWAY
     return points[weights.argmax()] if held.mean() > 1 / 2 else None
+
+
+def unvisited(density: Density, moves: Moves, trace: Trace, effective: float, rng: np.random.Generator) -> Array | None:
+    """For chains that never leap: a point beyond all their draws, if chains that do leap spend too long out there.
+
+    Of n `effective` draws, the outermost leaves about 1 / n of the posterior beyond it.
+    """
+    if density.stochastic or moves.share:
+        return None
+    moves, probe = replace(moves, share=0.9, custom=None), trace
+    for length in _PROBES:
+        moves = reaching(density, moves, probe, rng)
+        probe = run_chains(density, probe.last, moves, length // len(trace.logp) + 1, rng)
+    draws, points = (each.values[..., : density.size].reshape(-1, density.size) for each in (trace, probe))
+    beyond = np.hstack([points < draws.min(axis=0), points > draws.max(axis=0)])
+    side = beyond[:, beyond.sum(axis=0).argmax()]
+    return points[side][0] if side.mean() > _TOO_OFTEN / min(effective, len(points)) else None
 
 
 def cut_off(density: Density, trace: Trace) -> Array | None:
