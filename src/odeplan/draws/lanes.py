@@ -35,7 +35,7 @@ class Lanes:
 
     def fingerprints(self, system: System) -> Array:
         """By which `is_seen` knows these draws again, also once they were stored as text or in single precision."""
-        names, rows = system.states + system.params, self._rows
+        names, rows = system.states + system.params, self.rows
         with np.errstate(over="ignore"):
             return np.append(_hashes(names, _rounded(rows)), _hashes(names, rows.astype(np.float32).astype(float)))
 
@@ -43,20 +43,21 @@ class Lanes:
         """For each, whether it is one of the draws with these `fingerprints`."""
         if self._only_noise(system):
             return np.zeros(len(self), dtype=bool)
-        return is_seen(system.states + system.params, self._rows, fingerprints)
+        return is_seen(system.states + system.params, self.rows, fingerprints)
 
     def families(self, system: System) -> Array:
         """A number for each, from 0 on, that it shares with its repeats."""
         if self._only_noise(system):
             return np.arange(len(self))
-        return np.unique(_hashes(system.states + system.params, self._rows), return_inverse=True)[1]
+        return np.unique(_hashes(system.states + system.params, _rounded(self.rows)), return_inverse=True)[1]
 
     def _only_noise(self, system: System) -> bool:
         """Whether nothing is unknown but the noise to come, so that the same numbers make a new trial each time."""
-        return bool(system.noisy) and len(self) > 1 and bool((self._rows == self._rows[0]).all())
+        return bool(system.noisy) and len(self) > 1 and bool((self.rows == self.rows[0]).all())
 
     @property
-    def _rows(self) -> Array:
+    def rows(self) -> Array:
+        """The states and then the parameters, one row a scenario."""
         return np.vstack([self.initial, self.params]).T
 
 

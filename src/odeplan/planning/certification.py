@@ -3,17 +3,18 @@
 import numpy as np
 
 from odeplan.draws.posterior_draws import Draws
-from odeplan.draws.scenarios import Scenarios
+from odeplan.draws.scenarios import Scenarios, lanes_of
 from odeplan.dynamics import rounding
 from odeplan.errors import DataError, ModelError
 from odeplan.planning.certificates.certificate import Certificate
+from odeplan.planning.certificates.copies import copies
 from odeplan.planning.certificates.issuing import certificate_of, warn_of
 from odeplan.planning.certificates.trials import NONE_SEEN, fresh_trials
 from odeplan.planning.plan import Plan
 from odeplan.planning.plan_data import control_table
 from odeplan.planning.transcription import Transcription
 from odeplan.support import checks
-from odeplan.support.checks import Seed
+from odeplan.support.checks import Array, Seed
 from odeplan.support.compat import InferenceData
 
 
@@ -51,7 +52,7 @@ def certify(
             f"The plan starts at t = {start:g}, but the draws are of the state at t = {draws.time:g}. "
             "Use draws from the plan's own time."
         )
-    trials = fresh_trials(draws, system, origin.seen, rng)
+    trials = fresh_trials(draws, system, np.append(origin.seen, _copied(draws, plan)), rng)
     if not trials.count:
         raise DataError(
             "All of the draws went into the plan, or lie next to one that did in their chain, so none is a fresh "
@@ -65,3 +66,13 @@ def certify(
     )
     warn_of(certificate, draws)
     return certificate
+
+
+def _copied(source: Scenarios | Draws, plan: Plan) -> Array:
+    """The fingerprints of those draws that made the plan, and have been rounded since or before."""
+    system, unused = plan.problem.system, np.random.default_rng(0)  # the lanes' seeds are no part of a fingerprint
+    if isinstance(source, Draws):
+        lanes = source.lanes(system, np.arange(len(source.flat)), unused)
+    else:
+        lanes = lanes_of(source, system, unused)
+    return lanes.take(copies(lanes.rows, plan.origin.draws)).fingerprints(system)

@@ -27,11 +27,13 @@ class Origin:
         seen: The fingerprints of all draws that made the plan.
         seed: Of the noise in later trials.
         share: The share of the chance of erring that was left for this plan by the search that found it.
+        draws: The `Lanes.rows` that the plan was designed on, by which their rounded copies are known.
     """
 
     seen: Array
     seed: int
     share: float = 1.0
+    draws: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

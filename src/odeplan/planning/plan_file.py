@@ -73,6 +73,7 @@ def plan_to_dataset(plan: PlanData) -> xr.Dataset:
             np.stack([plan.paths[name].values.T for name in system.quantities], axis=1),
         ),
         "seen": ("draw", origin.seen),
+        "designed_on": (("design", "unknown"), origin.draws),
     }
     coords = {"time": plan.paths["time"].values, "control": list(plan.controls), "quantity": list(system.quantities)}
     attrs = {
@@ -89,6 +90,7 @@ def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Lo
     details = json.loads(stored.attrs["plan"], object_hook=_decode)
     problem = Problem(_system(details["system"]), **details["problem"])
     certificate, origin = details["certificate"], details["origin"]
+    draws = stored["designed_on"].values if "designed_on" in stored else np.empty((0, 0))  # format 1 has none
     return kind(
         times=stored["times"].values,
         controls=dict(zip(problem.stated.controls, stored["controls"].values.T, strict=True)),
@@ -103,7 +105,7 @@ def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Lo
         method=details["method"],
         problem=problem,
         note=details["note"],
-        origin=Origin(stored["seen"].values, origin["seed"], origin["share"]),
+        origin=Origin(stored["seen"].values, origin["seed"], origin["share"], draws),
     )
 
 

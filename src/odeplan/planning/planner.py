@@ -108,7 +108,7 @@ def prepare(
     costed = len(design) if risk is None else min(count, len(design))
     _require_room(problem, costed, len(design))
     transcription = Transcription.of(problem, source.time).scaled_for(design)
-    origin = Origin(np.union1d(seen, design.fingerprints(problem.system)), int(rng.integers(2**63)))
+    origin = Origin(np.union1d(seen, design.fingerprints(problem.system)), int(rng.integers(2**63)), draws=design.rows)
     return Shooting(transcription, design, costed), trials, origin
 
 

@@ -32,6 +32,19 @@ def test_the_scenarios_of_a_plan_are_refused_as_its_trials(below, at, copy):
         od.certify(od.plan(at(NORMAL[:200]), below), at(copy(NORMAL[:200])))
 
 
+@pytest.mark.parametrize("form", ["{:.6f}", "{:.6g}", "{:.4e}", "{:.12g}"])
+def test_a_copy_that_was_rounded_before_or_after_the_plan_is_no_trial(below, at, form, tmp_path):
+    rounded = np.array([float(form.format(each)) for each in NORMAL[:1000]])
+    for design, trials in ((NORMAL, rounded), (rounded, NORMAL[:1000]), (NORMAL, NORMAL[:1000] * 18 + 100)):
+        od.plan(at(design[:200]), below).save(tmp_path / "plan.nc")
+        trials = (trials - 100) / 18 if trials.mean() > 50 else trials
+        assert 790 <= od.certify(od.Plan.load(tmp_path / "plan.nc"), at(trials)).trials <= 800
+
+
+def test_a_plan_on_a_coarse_grid_of_scenarios_loses_no_trial(below, at):
+    assert od.certify(od.plan(at(np.arange(-20, 21) / 10), below), at(NORMAL)).trials == len(NORMAL)
+
+
 def test_only_the_other_scenarios_count_also_after_saving(below, at, tmp_path):
     od.plan(at(NORMAL[:200]), below).save(tmp_path / "plan.nc")
     plan = od.Plan.load(tmp_path / "plan.nc")
