@@ -132,3 +132,9 @@ STEPS, SHARE = od.Steps([0, 1], [1, 2]), pm.Beta.dist(2, 2)
 def test_a_refusal_names_the_way_forward(attempt, way):
     with pytest.raises((od.ModelError, od.DataError), match=way):
         attempt()
+
+
+@pytest.mark.parametrize("rate", [lambda t: {1: 2.0}.get(t // 24, 0), lambda t: 2.0 * (np.floor(t) in {1, 2})])
+def test_a_symbol_as_a_key_is_warned_of(rate):
+    with pytest.warns(od.OdeplanWarning, match="dict or set"):
+        od.System(lambda t, x, u, p: {"x": rate(t)}, states=["x"], step=1)

@@ -17,6 +17,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from odeplan.errors import warn
+
 
 class SymbolAsNumberError(Exception):
     """A symbol was asked for its numerical value."""
@@ -90,6 +92,15 @@ def _number(original: Callable[..., Any], *arguments: Any, **options: Any) -> An
     raise error
 
 
+def _key(original: Callable[..., Any], symbol: Any) -> Any:
+    if _is_symbolic(symbol) and not _caller().startswith(("casadi", "numpy", "odeplan.dynamics")):
+        warn(
+            "A symbol is looked up in a dict or set, where it matches no number. "
+            "For a schedule, call od.Steps(times, values) on it; for a choice, use np.where."
+        )
+    return original(symbol)
+
+
 def _comparison(with_itself: Callable[[Any], Any], original: Callable[..., Any], left: Any, right: Any) -> Any:
     result = original(left, right)
     simplified = _is_symbolic(left) and _is_symbolic(right) and result.is_constant()
@@ -146,6 +157,7 @@ def _logic(function: Callable[..., Any]) -> Callable[..., Any]:
 _REPLACEMENTS: dict[tuple[Any, str], Callable[..., Any]] = {
     (ca.SX, "__float__"): _number,
     (ca.SX, "__int__"): _number,
+    (ca.SX, "__hash__"): _key,
     (ca.DM, "__init__"): _number,
     (ca.SX, "__ne__"): functools.partial(_comparison, is_nan),
     (ca.SX, "__eq__"): functools.partial(_comparison, lambda value: ca.logic_not(is_nan(value))),
