@@ -40,7 +40,11 @@ plugins:
             show_source: false
             docstring_section_style: list
             # Docstrings describe related arguments together, as in `inputs, doses: ...`.
-            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false
             filters: ["!^_"]
 
 nav:
