@@ -25,7 +25,7 @@ from odeplan.planning.shooting import Shooting
 from odeplan.planning.transcription import Transcription
 from odeplan.support.checks import Array
 
-_DESIGN_SHARE = 0.35  # of the draws; the rest are trials
+_DESIGN_SHARE = 0.35  # how many draws make the design, as a share of the independent ones
 _MOST_DESIGN_DRAWS = 100  # over the risk: more would hardly change the plan
 _SHARES = ((0.8, 0.15, 0.05), (0.8, 0.2), (1.0,))  # of the chance of erring, for three attempts, two, or one
 _PRECISION, _NEAR_PRECISION = 1e-4, 1e-3  # of the cost; the choice of scenarios moves it far more
@@ -61,10 +61,10 @@ def split(
         draws, total, apart = lineage_of(source)[0], len(source), fresh_trials(source, system, NONE_SEEN, rng)
         order = np.argsort(rng.permutation(len(apart.lanes))[apart.families], kind="stable")  # repeats stay together
         design = apart.lanes.take(rng.permutation(order[: min(math.ceil(_DESIGN_SHARE * len(order)), most)]))
-    else:  # each chain's beginning goes to the design
+    else:  # each chain's beginning goes to the design, which bears closer draws than trials do
         draws, total, (chains, length) = source, len(source.flat), source.values.shape[:2]
-        cut = min(math.ceil(_DESIGN_SHARE * length), math.ceil(most * draws.stride / chains))
-        positions = (np.arange(0, cut, draws.stride) + length * np.arange(chains)[:, None]).ravel()
+        each = min(math.ceil(_DESIGN_SHARE * length / draws.stride), math.ceil(most / chains))
+        positions = (math.ceil(draws.stride / 2) * np.arange(each) + length * np.arange(chains)[:, None]).ravel()
         design = draws.lanes(system, rng.permutation(positions), rng)
     trials = fresh_trials(source, system, np.append(seen, design.fingerprints(system)), rng)
     design = design.take(~design.lost)
