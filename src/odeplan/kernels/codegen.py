@@ -130,8 +130,7 @@ class _Writer:
         if name == "SIGN":
             return select(compare("one", a, zero), self.operation("COPYSIGN", scalar, one, a), a)
         if name in ("FMIN", "FMAX"):  # NaN wins, as in np.maximum, so that a failed solve cannot pass for a sound one
-            wins = compare("olt" if name == "FMIN" else "ogt", a, b)
-            return select(self.line(f"or {flag} {wins}, {compare('uno', a, a)}"), a, b)
+            return select(compare("uno", a, a), a, select(compare("olt" if name == "FMIN" else "ogt", a, b), a, b))
         if name in _INTRINSICS:
             return self.call(f"llvm.{name.lower()}.{'' if scalar else f'v{self.width}'}f64", kind, operands)
         return self.library(name.lower().removeprefix("const"), scalar, operands)

@@ -74,7 +74,7 @@ class _Peaks(NamedTuple):
     @np.errstate(invalid="ignore")
     def is_clear(self, error: Array) -> Array:
         """Where no finer division could find a break."""
-        return np.maximum(self.possible, self.ceiling) + error <= 0
+        return np.max([self.seen, self.possible, self.ceiling], axis=0) + error <= 0
 
     @np.errstate(invalid="ignore")
     def hides(self, excess: Array, history: list[_Peaks], order: float) -> Array:

@@ -1,5 +1,7 @@
 """The compiled loops of a trial, which follow a path and carry the highest value of each constraint g <= 0."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 
@@ -8,7 +10,7 @@ from odeplan.kernels.scan import Scan
 from odeplan.kernels.tape import Tape
 from odeplan.planning.certificates.enclosures import Arc, enclose, operate
 from odeplan.planning.problem import Problem
-from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Moments, constraints_of, values_of
+from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Moments, columns_of, constraints_of, values_of
 from odeplan.planning.transcription import TOLERANCE
 
 _NOISE_REACH = 1.5  # standard deviations of one part, which the path between two samples seldom adds to that correction
@@ -25,8 +27,8 @@ class Samples:
         before, start, end: g at the node, just after the node's doses, and at the part's end.
         spread: The standard deviation that noise adds to g within the part.
         highest: Of the three, raised by what a Brownian path adds between its samples.
-        ceiling: What g cannot exceed within the part. Minus infinity where g is affine, and so as smooth as the path.
-        terms: The size of the terms that make up g.
+        terms, rounding: The size of the terms that make up g, and the error that they bring near the limit.
+        curved, ceiling: Whether g is not affine, and so may be rougher than the path; and what it cannot exceed.
     """
 
     def __init__(self, problem: Problem, constraints: list[Column]) -> None:
@@ -40,12 +42,17 @@ class Samples:
         self.before, self.start = moments.before[own, :] + starting, moments.dosed[own, :] + starting
         self.end, self.spread = moments.end[own, :] + ending, moments.noise()[own, :] * ca.sqrt(self.step.h)
         within = ca.fmax(self.start, self.end) + BROWNIAN_EXCESS * self.spread
-        self.highest = ca.fmax(self.before, _only(ca.logic_not(self.last), within))
-        ceilings = [
-            ca.SX(-np.inf) if arc.straight or each.kind == "terminal" else _ceiling(arc, starting[k], ending[k])
-            for k, (each, arc) in enumerate(zip(constraints, _arcs(problem, constraints, moments), strict=True))
+        jumps = [replace(each, after_dose=True) in columns_of(problem) for each in constraints]
+        self.highest = ca.if_else(self.last, self.before, _each(jumps, ca.fmax(self.before, within), within))
+        on_state = [each.kind in ("low", "high") and each.name in problem.system.states for each in constraints]
+        self.rounding = _ROUNDING * _each(on_state, ca.fabs(starting), self.terms)
+        arcs = _arcs(problem, constraints, moments)
+        self.curved = [
+            not arc.straight and each.kind != "terminal" for each, arc in zip(constraints, arcs, strict=True)
         ]
-        self.ceiling = _only(ca.logic_not(self.last), ca.vertcat(ca.SX(0, 1), *ceilings))
+        limits = map(Arc.near_chord, ca.vertsplit(starting), ca.vertsplit(ending))
+        ceilings = ca.vertcat(ca.SX(0, 1), *(operate("ADD", *pair).high for pair in zip(arcs, limits, strict=False)))
+        self.ceiling = _only(ca.logic_and(self.applies, ca.logic_not(self.last)), ceilings - self.rounding)
 
     def symbol(self) -> ca.SX:
         """A new one for each constraint."""
@@ -99,21 +106,18 @@ def _path(problem: Problem, step: Step) -> list[Arc]:
     return arcs
 
 
-def _ceiling(expression: Arc, starting: ca.SX, ending: ca.SX) -> ca.SX:
-    return operate("ADD", expression, Arc.near_chord(starting, ending)).high
-
-
 def peaks_scan(g: Samples) -> Scan:
     """Carries the highest g seen, the highest that is likely between the samples, the ceiling, and g at the start."""
     seen, possible, ceiling, earlier = g.symbol(), g.symbol(), g.symbol(), g.symbol()
-    # A parabola through three samples rises above the highest by an eighth of their bend at most. Allow twice that.
-    bend = ca.if_else(g.second, ca.fmax(2 * g.start - earlier - g.end, 0), 0)
-    hidden = ca.fmax(g.highest, _only(g.second, earlier)) + 0.25 * bend + _NOISE_REACH * g.spread
+    level = _only(g.applies, g.highest - g.rounding)
+    # A parabola through three samples rises above the middle one by half of their bend at most. Allow a little more.
+    bend = ca.if_else(ca.logic_and(g.second, g.applies), 2 * g.start - earlier - g.end, 0)
+    hidden = level + 0.75 * bend + ca.if_else(g.applies, _NOISE_REACH * g.spread, 0)
     return g.scan(
         [
-            (seen, ca.fmax(seen, _only(g.applies, g.highest - _ROUNDING * g.terms))),
-            (possible, ca.fmax(possible, _only(g.applies, hidden - _ROUNDING * g.terms))),
-            (ceiling, ca.fmax(ceiling, _only(g.applies, g.ceiling - _ROUNDING * g.terms))),
+            (seen, ca.fmax(seen, level)),
+            (possible, ca.fmax(possible, hidden)),
+            (ceiling, _each(g.curved, ca.fmax(ceiling, g.ceiling), ceiling)),
             (earlier, g.start),
         ]
     )
@@ -131,3 +135,8 @@ def tolerance_scan(g: Samples) -> Scan:
 def _only(condition: ca.SX, value: ca.SX) -> ca.SX:
     """`value`, or else minus infinity. In this form half of the work is done once for all lanes."""
     return ca.if_else(condition, value, 0) + ca.if_else(condition, 0, -np.inf)
+
+
+def _each(which: list[bool], first: ca.SX, second: ca.SX) -> ca.SX:
+    """For each constraint its entry in `first` if it is among `which`, and else that in `second`."""
+    return ca.vertcat(ca.SX(0, 1), *((first if each else second)[k] for k, each in enumerate(which)))
