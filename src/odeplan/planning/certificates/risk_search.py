@@ -28,7 +28,8 @@ from odeplan.support.checks import Array
 _DESIGN_SHARE = 0.35  # how many draws make the design, as a share of the independent ones
 _MOST_DESIGN_DRAWS = 100  # over the risk: more would hardly change the plan
 _SHARES = ((0.8, 0.15, 0.05), (0.8, 0.2), (1.0,))  # of the chance of erring, for three attempts, two, or one
-_PRECISION, _NEAR_PRECISION = 1e-4, 1e-3  # of the cost; the choice of scenarios moves it far more
+_HOLDING = 2  # scenarios that are expected to hold a plan in place
+_PRECISION = 1e-3  # of the cost; the choice of scenarios moves it far more
 _CAUTIONS = (0.5, 2, 6)  # by how many standard errors each attempt aims below what would pass
 
 
@@ -87,13 +88,14 @@ def designs(
 
     `near` says that `start` was designed for nearly the same problem and draws.
     """
-    pool = pool.on(replace(pool.transcription, cushioned=True, precision=_NEAR_PRECISION if near else _PRECISION))
+    pool = pool.on(replace(pool.transcription, cushioned=True, precision=_PRECISION))
+    holding = _HOLDING if near else None
     for share, caution in zip(error_shares(trials.count, risk, confidence), _CAUTIONS, strict=False):
         allowed = _allowed(trials.count, risk, 1 - share * (1 - confidence))
         # What lost draws use up is not left for the design. Where they use up all, it aims as if there were none.
         allowed -= 0 if hopeless(trials, risk, confidence) else trials.lost
-        design = design_for(pool, _aim(len(pool.lanes), trials.count, allowed, caution), risk, method, start, near=near)
-        start = design.solution.controls
+        design = design_for(pool, _aim(len(pool.lanes), trials.count, allowed, caution), risk, method, start, holding)
+        start, holding = design.solution.controls, design.holding
         yield Attempt(design, share=share)
 
 

@@ -18,7 +18,6 @@ from odeplan.planning.transcription import TOLERANCE
 from odeplan.support.checks import Array
 
 _ROUNDS = 3
-_HOLDING = 2  # scenarios that are expected to hold a plan in place
 _WATCHED = 24  # scenarios for each constraint that the solver is shown at a time
 
 
@@ -47,20 +46,28 @@ class Design:
         return self.solution.pressure[self.pool.transcription.hard]
 
     @property
+    def holding(self) -> int:
+        """How many scenarios hold the plan in place."""
+        return max(int(self.pressure.any(axis=0).sum()), 1)
+
+    @property
     def spent(self) -> int:
-        """How many scenarios are dropped or hold the plan in place."""
-        return len(self.pool.lanes) - len(self.kept) + max(int(self.pressure.any(axis=0).sum()), 1)
+        """How many are dropped or holding."""
+        return len(self.pool.lanes) - len(self.kept) + self.holding
 
 
-def design_for(pool: Shooting, aim: float, risk: float, method: str, start: Array | None, *, near: bool) -> Design:
+def design_for(
+    pool: Shooting, aim: float, risk: float, method: str, start: Array | None, holding: int | None
+) -> Design:
     """A design with a risk of about `aim`, or as near as is possible within `risk`. Failing that, an unsafe one.
 
-    A `start` that is `near` the answer shows which scenarios to drop, so that one solve is enough.
+    Where `start` is near the answer, `holding` says how many scenarios to expect to hold the plan in place. Such a
+    start shows which ones to drop, so that one solve is enough.
     """
     size = len(pool.lanes)
-    if near and start is not None:
+    if holding is not None and start is not None:
         safest = np.argsort(_worst(pool, start).max(axis=0), kind="stable")
-        design = _solved(pool, np.sort(safest[: size - max(round(aim * size) - _HOLDING, 0)]), method, start)
+        design = _solved(pool, np.sort(safest[: size - max(round(aim * size) - holding, 0)]), method, start)
     else:
         design = _in_rounds(pool, round(aim * size), method, start, np.arange(size))
     if design.failing.size and len(design.kept) - design.failing.size <= (1 - risk) * size:
