@@ -1,6 +1,6 @@
 """Planning to a stated risk: design on some draws, and certify on the others.
 
-The design never sees the trials. At most three plans are tried on them, each safer than the last, and each with its
+The design never sees the trials. At most four plans are tried on them, each safer than the last, and each with its
 own share of the chance of erring. The shares are fixed beforehand and add up to 1, so the confidence holds over the
 whole search.
 """
@@ -27,10 +27,10 @@ from odeplan.support.checks import Array
 
 _DESIGN_SHARE = 0.35  # how many draws make the design, as a share of the independent ones
 _MOST_DESIGN_DRAWS = 100  # over the risk: more would hardly change the plan
-_SHARES = ((0.8, 0.15, 0.05), (0.8, 0.2), (1.0,))  # of the chance of erring, for three attempts, two, or one
+_SHARES = ((0.8, 0.15, 0.04, 0.01), (0.8, 0.15, 0.05), (0.8, 0.2), (1.0,))  # of the chance of erring, by attempt
 _HOLDING = 2  # scenarios that are expected to hold a plan in place
 _PRECISION = 1e-3  # of the cost; the choice of scenarios moves it far more
-_CAUTIONS = (0.5, 2, 6)  # by how many standard errors each attempt aims below what would pass
+_CAUTIONS = (0.5, 2, 6, 40)  # by how many standard errors each attempt aims below what would pass
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class Attempt:
 
 
 def draws_needed(risk: float, confidence: float, stride: int = 1) -> int:
-    """Enough draws for a search with all its attempts, if every `stride`-th is independent."""
-    trials = trials_needed(risk, 1 - _SHARES[0][-1] * (1 - confidence))
+    """Enough draws for a search with three attempts, if every `stride`-th is independent."""
+    trials = trials_needed(risk, 1 - _SHARES[1][-1] * (1 - confidence))
     return math.ceil(1.02 * (trials + 16) * stride / (1 - _DESIGN_SHARE))
 
 
