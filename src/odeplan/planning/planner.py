@@ -22,7 +22,7 @@ from odeplan.planning.plan_assembly import assemble, infeasible, uncertifiable
 from odeplan.planning.plan_data import Origin
 from odeplan.planning.problem import Problem
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.solvers.solving import least_violating, require_sound, solve, solve_elsewhere
+from odeplan.planning.solvers.solving import least_violating, require_sound, running_away, solve, solve_elsewhere
 from odeplan.planning.solvers.tightening import BETWEEN_NODES, keep_between_nodes, sharpened
 from odeplan.planning.stage import columns_of
 from odeplan.planning.transcription import Transcription
@@ -30,6 +30,8 @@ from odeplan.planning.warm_start import controls_from
 from odeplan.support import checks
 from odeplan.support.checks import Array, Seed
 from odeplan.support.compat import InferenceData
+
+_MOST_LEFT_OUT = 0.02  # of a plan's scenarios, where they are all but lost
 
 
 def plan(
@@ -121,6 +123,12 @@ def _seen_by(start_from: Any, source: Scenarios | Draws) -> Array:
 def _plain(
     shooting: Shooting, trials: Trials | None, confidence: float, method: str, start: Array | None, origin: Origin
 ) -> Plan:
+    if trials is not None and 0 < (runaway := running_away(shooting)).mean() <= _MOST_LEFT_OUT:
+        warn(
+            f"The plan leaves out {runaway.sum()} of its {len(runaway)} scenarios, whose paths are about to fail. Such "
+            "draws count against its certificate. Shorten the system's step, measure again, or narrow the priors."
+        )
+        shooting = shooting.among(np.flatnonzero(~runaway))
     shooting, solution = sharpened(shooting, method, solve(shooting, method, start))
     if not _safe(shooting, solution):
         solution = solve_elsewhere(shooting, method, solution)

@@ -90,7 +90,7 @@ class Transcription:
 
         Of a limit that varies, one of the smaller values counts. `sharpened` corrects a guess that proves too large.
         """
-        typical = lanes.initial.mean(axis=1), lanes.params.mean(axis=1), self.rows[0], self.control_scales
+        typical = np.median(lanes.initial, axis=1), np.median(lanes.params, axis=1), self.rows[0], self.control_scales
         terms = np.nan_to_num(np.ravel(self.scans.magnitude(*typical).full()), posinf=0)
         sizes = [np.abs(each[np.isfinite(each) & (each != 0)]) for each in self.offsets.T]
         limits = np.array([np.quantile(each, 0.1, method="lower") if each.size else 0.0 for each in sizes])

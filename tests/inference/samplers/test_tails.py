@@ -74,6 +74,13 @@ def test_the_whole_product_bounds_the_exact_risk(name):
     assert 0.001 < found["risk"]["risk"] < found["risk"]["bound"] <= 0.01
 
 
+@pytest.mark.parametrize("seed", [7_180_005, 7_180_031])
+def test_draws_that_are_all_but_lost_do_not_stop_a_plan(seed):
+    """In these runs, some draws are still finite by now, with states of up to 1e282."""
+    found = coverage.one_repeat(seed, "failed_by_now", 4000)
+    assert all(found[each]["risk"] < found[each]["bound"] < 0.05 for each in ("certify", "risk"))
+
+
 def test_a_tail_that_the_leaps_miss_is_warned_of_and_voids_the_certificate(monkeypatch):
     """Without Cauchy leaps and outposts, most runs must say so."""
     case, void = known_risks.unknown_error(), 0

@@ -22,6 +22,7 @@ from odeplan.planning.certificates.issuing import certificate_of
 from odeplan.planning.certificates.scenario_removal import Design, design_for
 from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
 from odeplan.planning.shooting import Shooting
+from odeplan.planning.solvers.solving import running_away
 from odeplan.planning.transcription import Transcription
 from odeplan.support.checks import Array
 
@@ -89,11 +90,14 @@ def designs(
     `near` says that `start` was designed for nearly the same problem and draws.
     """
     pool = pool.on(replace(pool.transcription, cushioned=True, precision=_PRECISION))
-    holding = _HOLDING if near else None
+    holding, lost = _HOLDING if near else None, trials.lost
+    if 0 < (runaway := running_away(pool)).mean() < risk:
+        pool = pool.among(np.flatnonzero(~runaway), pool.costed)
+        lost += round(runaway.mean() * trials.count)
     for share, caution in zip(error_shares(trials.count, risk, confidence), _CAUTIONS, strict=False):
         allowed = _allowed(trials.count, risk, 1 - share * (1 - confidence))
         # What lost draws use up is not left for the design. Where they use up all, it aims as if there were none.
-        allowed -= 0 if hopeless(trials, risk, confidence) else trials.lost
+        allowed -= 0 if hopeless(trials, risk, confidence) else lost
         design = design_for(pool, _aim(len(pool.lanes), trials.count, allowed, caution), risk, method, start, holding)
         start, holding = design.solution.controls, design.holding
         yield Attempt(design, share=share)

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from odeplan.dynamics.accuracy import check_step
+from odeplan.dynamics.accuracy import check_step, extreme_lanes
 from odeplan.errors import SolverError, warn
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.ipopt import solve_ipopt
 from odeplan.planning.solvers.restarts import other_starts, rank
 from odeplan.planning.solvers.sqp import LEFT_SAFETY, STALLED, solve_sqp
-from odeplan.planning.transcription import PRECISION
+from odeplan.planning.transcription import PRECISION, Transcription
 from odeplan.support.checks import Array
 
 _COARSEST, _COARSENING, _SCOUTS = 32, 4, 32
@@ -92,15 +92,29 @@ def _balanced(shooting: Shooting, guess: Array) -> list[Array]:
     return [solve_ipopt(shooting.among(np.arange(1)), guess, held=True).controls]
 
 
-def _guess(shooting: Shooting) -> Array:
-    """The safest and then cheapest of a few constant controls, and of those that balance an unstable start."""
-    transcription = shooting.transcription
+def _constant(transcription: Transcription, share: float) -> Array:
+    """Each control at this share of its range, as far as its rate limits allow."""
     low, high = transcription.limits
     base = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - transcription.control_scales, -0.5))
-    guesses = [
-        transcription.admissible(base + share * transcription.control_scales)
-        for share in (0.5, 0.02, 0.15, 0.85, 0.0, 1.0)
-    ]
+    return transcription.admissible(base + share * transcription.control_scales)
+
+
+def running_away(shooting: Shooting) -> Array:
+    """The scenarios that are all but lost: some constant control makes their paths fail, and none keeps them safe.
+
+    They lie beside the draws that have blown up already, and would hold the solvers for minutes.
+    """
+    extremes = shooting.among(extreme_lanes(shooting.lanes.rows.T))
+    if all(extremes.evaluate(_constant(shooting.transcription, share)).finite for share in (0, 1)):
+        return np.zeros(len(shooting.lanes), dtype=bool)
+    outcomes = [shooting.evaluate(_constant(shooting.transcription, share)) for share in np.linspace(0, 1, 9)]
+    failed = np.any([np.isnan(each.costs) for each in outcomes], axis=0)
+    return failed & np.all([shooting.failing(each) for each in outcomes], axis=0)
+
+
+def _guess(shooting: Shooting) -> Array:
+    """The safest and then cheapest of a few constant controls, and of those that balance an unstable start."""
+    guesses = [_constant(shooting.transcription, share) for share in (0.5, 0.02, 0.15, 0.85, 0.0, 1.0)]
     guesses += _balanced(shooting, guesses[0])
     scouts = shooting.among(np.arange(min(len(shooting.lanes), _SCOUTS)))
     best = min(guesses, key=lambda guess: rank(scouts, guess))
