@@ -127,6 +127,17 @@ class Grid:
         thresholds = np.sort(np.concatenate([each.switches.thresholds for each in self.system.traced]))
         return np.column_stack([rounding.snapped(t, thresholds, self.span), h, white, *inputs, *doses])
 
+    @property
+    def dosed(self) -> Array:
+        """For each node, whether a known dose is given there."""
+        return self.rows[:, -len(self.system.states) :].any(axis=1)
+
+    @property
+    def input_jumps(self) -> Array:
+        """For each node after the first, whether a known input jumps there."""
+        first, _, final = np.split(self.rows[:, INPUTS : INPUTS + 3 * len(self.system.inputs)], 3, axis=1)
+        return ~np.isclose(final[:-1], first[1:], rtol=1e-9, atol=0).all(axis=1)
+
 
 def window(start: Any, end: Any, times: Any) -> tuple[float, float, Array]:
     """Checked `start`, `end` and `times`, where `end` defaults to the last time."""

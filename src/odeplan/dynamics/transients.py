@@ -31,11 +31,9 @@ def _floor(grid: Grid) -> float:
 
 def _follows_jump(grid: Grid) -> Array:
     """For each node, whether it is the first, or a dose, an input or a switch of the dynamics changes something."""
-    system, rows = grid.system, grid.rows
-    first, _, final = np.split(rows[:, INPUTS : INPUTS + 3 * len(system.inputs)], 3, axis=1)
-    jumps = np.append(True, ~np.isclose(final[:-1], first[1:], rtol=1e-9, atol=0).all(axis=1))
+    system = grid.system
     switches = system.traced.dynamics.switches.times(grid.nodes[0], grid.nodes[-1], system.step, kinks=False)
-    return jumps | rows[:, -len(system.states) :].any(axis=1) | np.isin(grid.nodes, grid.aligned(switches))
+    return np.append(True, grid.input_jumps) | grid.dosed | np.isin(grid.nodes, grid.aligned(switches))
 
 
 def _fastest_rate(grid: Grid, initial: Array, params: Array, steps: Array) -> float:

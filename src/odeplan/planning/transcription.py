@@ -26,7 +26,7 @@ import numpy as np
 
 from odeplan.draws.lanes import Lanes
 from odeplan.dynamics import rounding
-from odeplan.dynamics.grid import INPUTS, Grid, H, Known, require_known
+from odeplan.dynamics.grid import Grid, H, Known, require_known
 from odeplan.dynamics.inputs import Doses, Signal, Steps
 from odeplan.errors import ModelError
 from odeplan.planning.control_rates import Rates, gaps_between, open_ended
@@ -168,12 +168,10 @@ class Transcription:
     @cached_property
     def offsets(self) -> Array:
         """Each column's `offset` at each node, in shape (nodes, columns)."""
-        system, rows = self.problem.system, self.grid.rows
-        dosed = rows[:, -len(system.states) :].any(axis=1) | (self.begins & bool(self.problem.stated.dosed))
-        first, _, final = np.split(rows[:, INPUTS : INPUTS + 3 * len(system.inputs)], 3, axis=1)
+        dosed = self.grid.dosed | (self.begins & bool(self.problem.stated.dosed))
         switched = np.isin(self.grid.nodes, self.grid.aligned(switch_times(self.problem, self.edges[0])))
-        jumps = (self.begins | switched)[1:] | ~np.isclose(final[:-1], first[1:], rtol=1e-9, atol=0).all(axis=1)
-        offsets = np.empty((len(rows), len(self.columns)))
+        jumps = (self.begins | switched)[1:] | self.grid.input_jumps
+        offsets = np.empty((len(self.grid.nodes), len(self.columns)))
         for k, column in enumerate(self.columns):
             starting, ending = self.offset(column, 0), self.offset(column, 1)
             if column.at_end:  # where nothing jumps, the next node says the same

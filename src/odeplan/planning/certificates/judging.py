@@ -132,7 +132,7 @@ def _with_transients(transcription: Transcription, controls: Array, lanes: Lanes
     """The transcription on a grid that shows a stiff system's response to these controls."""
     if transcription.problem.system.method == "rk4":  # which is stable only on such a grid
         return transcription
-    extremes = lanes.take(extreme_lanes(np.vstack([lanes.initial, lanes.params])))
+    extremes = lanes.take(extreme_lanes(lanes.rows.T))
     nodes = graded(transcription.open_loop(controls), extremes.initial, extremes.params).nodes
     grid = replace(transcription.grid, nodes=nodes)
     return Transcription(transcription.problem, transcription.edges, grid, transcription.scales)

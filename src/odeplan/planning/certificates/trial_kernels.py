@@ -74,8 +74,9 @@ class Samples:
 
 def may_hide_peaks(problem: Problem) -> bool:
     """Whether a constraint can peak far more briefly than a step lasts: if it is not affine, or the system is stiff."""
-    arcs = _arcs(problem, constraints_of(problem), Moments(problem))
-    return problem.system.method != "rk4" or not all(each.straight for each in arcs)
+    if problem.system.method != "rk4":
+        return True
+    return not all(each.straight for each in _arcs(problem, constraints_of(problem), Moments(problem)))
 
 
 def _arcs(problem: Problem, constraints: list[Column], moments: Moments) -> list[Arc]:
