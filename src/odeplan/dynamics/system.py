@@ -100,6 +100,12 @@ def integration_key(system: System) -> str:
     return repr((system.method, noisy, [each.tape.key for each in system.traced]))
 
 
+def refines_alike(system: System) -> bool:
+    """Whether a step's shock, held over its parts, gives the same path. Noise that grows with a state does not."""
+    noise = system.traced.noise.tape
+    return not any(argument == 1 for at in sum(noise.results, ()) for argument, _ in noise.leaves[at])
+
+
 def require_system(system: Any) -> System:
     """`system`, if it is one."""
     if not isinstance(system, System):

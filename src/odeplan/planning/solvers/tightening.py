@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from odeplan.dynamics.system import refines_alike
 from odeplan.errors import warn
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.solving import UNSTABLE, solve
@@ -57,10 +58,11 @@ def _size_at_peak(shooting: Shooting, controls: Array, column: int, scenario: in
 def keep_between_nodes(shooting: Shooting, method: str, solution: Solution) -> tuple[Solution, bool]:
     """Check safe controls on a finer grid. Where they break a constraint there, tighten it nearby and solve again.
 
-    Also returns whether that has worked. If not, it has warned.
+    Also returns whether that has worked. If not, it has warned. Under noise that grows with a state, a finer grid has
+    other paths, and only the trials can tell.
     """
     transcription = shooting.transcription
-    if not transcription.hard.any():
+    if not transcription.hard.any() or not refines_alike(shooting.system):
         return solution, True
     fine, margins = (
         shooting.on(transcription.refined(_FINER)),
