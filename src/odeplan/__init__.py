@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from odeplan.planning.plan import Plan as Plan
     from odeplan.planning.planner import plan as plan
     from odeplan.planning.problem import Problem as Problem
+    from odeplan.planning.sensor import Sensor as Sensor
     from odeplan.records.read import read_record as read_record
     from odeplan.records.record import Measurements as Measurements
     from odeplan.records.record import Record as Record
@@ -59,6 +60,7 @@ _HOMES = {
     "planning.certification": ("certify",),
     "planning.planner": ("plan",),
     "planning.problem": ("Problem",),
+    "planning.sensor": ("Sensor",),
     "planning.plan": ("Plan",),
     "records.read": ("read_record",),
     "records.record": ("Measurements", "Record"),

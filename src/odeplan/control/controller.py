@@ -17,10 +17,10 @@ from odeplan.control.fallback import covers, rest_of
 from odeplan.control.handover import take_over, too_soon
 from odeplan.control.model_file import ModelFile, ModelSource
 from odeplan.control.replanning import CONFIDENCE, replan
+from odeplan.draws.amounts import draws_needed
 from odeplan.draws.posterior_draws import Draws
 from odeplan.errors import DataError, InfeasibleError, ModelError, SolverError, warn
 from odeplan.inference.samplers.updating import Learner
-from odeplan.planning.certificates.risk_search import draws_needed
 from odeplan.planning.plan import Plan
 from odeplan.planning.planner import plan
 from odeplan.planning.problem import Problem, restated

@@ -12,6 +12,7 @@ from odeplan.kernels import threads
 from odeplan.planning.certificates.issuing import certificate_of, warn_of
 from odeplan.planning.certificates.risk_search import designs, search
 from odeplan.planning.certificates.trials import NONE_SEEN, fresh_trials
+from odeplan.planning.course import Course
 from odeplan.planning.plan import Plan
 from odeplan.planning.plan_assembly import assemble
 from odeplan.planning.plan_data import control_table
@@ -79,4 +80,6 @@ def _kept(
         return None
     safe = costed.among(np.flatnonzero(~costed.failing(costed.evaluate(held))))
     origin = replace(running.origin, share=1 / 2)
-    return replace(assemble(safe, Solution(held, np.empty(0), running.method), origin), certificate=certificate)
+    return replace(
+        assemble(Course.fixed(safe, Solution(held, np.empty(0), running.method)), origin), certificate=certificate
+    )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,16 @@ _LAST_BITS = np.uint64(8)  # of a number, which a trip through text may change
 
 @dataclass(frozen=True)
 class Lanes:
-    """Scenarios in a system's order, one a column, with the seed of each one's noise path."""
+    """Scenarios in a system's order, one a column, with the seed of each one's noise path.
+
+    Attributes:
+        others: Their values of further variables by name, such as a sensor's sd.
+    """
 
     initial: Array
     params: Array
     seeds: Array
+    others: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.seeds)
@@ -31,7 +37,8 @@ class Lanes:
 
     def take(self, index: Any) -> Lanes:
         """The scenarios at `index`."""
-        return Lanes(self.initial[:, index], self.params[:, index], self.seeds[index])
+        others = {name: each[index] for name, each in self.others.items()}
+        return Lanes(self.initial[:, index], self.params[:, index], self.seeds[index], others)
 
     def fingerprints(self, system: System) -> Array:
         """By which `is_seen` knows these draws again, also once they were stored as text or in single precision."""

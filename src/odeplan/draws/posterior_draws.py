@@ -1,7 +1,8 @@
 """A trajectory's draws in InferenceData, and which of them are nearly independent."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,8 @@ class Draws:
         values: In shape (chain, draw, name), with the names of `states` and then of `params`. The states of a draw
             whose path failed after the last measurement are not finite.
         reported: The reasons that the sampler gave for doubting the draws.
+        scalars: The posterior's other scalar variables, each in shape (chain, draw).
+        carried: Those of them that go into `lanes`.
     """
 
     states: tuple[str, ...]
@@ -37,6 +40,8 @@ class Draws:
     time: float
     independent: bool
     reported: tuple[str, ...] = ()
+    scalars: Mapping[str, xr.Variable] = field(default_factory=dict)
+    carried: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, idata: object, name: str) -> "Draws":
@@ -62,7 +67,20 @@ class Draws:
         labels = [tuple(map(str, each[each.dims[-1]].values)) for each in parts] + [()]
         values = np.concatenate([each.values for each in parts], axis=2, dtype=float)
         reported = (*doubts_in(group.attrs), *_faults_in(compat.group(idata, "sample_stats")))
-        return cls(labels[0], labels[1], values, float(state[names.end_axis]), posterior is None, reported)
+        scalars = {str(key): each for key, each in group.variables.items() if set(each.dims) == {"chain", "draw"}}
+        return cls(labels[0], labels[1], values, float(state[names.end_axis]), posterior is None, reported, scalars)
+
+    def carrying(self, names: tuple[str, ...]) -> "Draws":
+        """The same draws, whose lanes also have the variables of these `names`."""
+        for name in names:
+            if name not in self.scalars:
+                raise DataError(f"The draws have no scalar variable {name!r}. {suggest(name, self.scalars)}")
+        return self if names == self.carried else replace(self, carried=names)
+
+    @cached_property
+    def others(self) -> dict[str, Array]:
+        """The `carried` variables, in shape (chain, draw)."""
+        return {name: self.scalars[name].transpose("chain", "draw").values.astype(float) for name in self.carried}
 
     @property
     def flat(self) -> Array:
@@ -104,7 +122,7 @@ class Draws:
         if self.independent or self.values.shape[1] < 4:
             return []
         found = []
-        for each in np.moveaxis(self.values[:, :_MOST_JUDGED], 2, 0):
+        for each in np.moveaxis(np.dstack([self.values, *self.others.values()])[:, :_MOST_JUDGED], 2, 0):
             finite = each[np.isfinite(each)]
             if finite.size and np.ptp(finite) > 1e-9 * np.abs(finite).max():
                 # ArviZ 0.x fails on a tiny relative spread.
@@ -120,7 +138,8 @@ class Draws:
             np.reshape([*checks.named(given, names, f"The scenarios' {what}").values()], (len(names), len(positions)))
             for given, names, what in ((state, system.states, "state"), (params, system.params, "params"))
         ]
-        return Lanes(initial, theta, seeds=rng.integers(2**63, size=len(positions)))
+        others = {name: each.ravel()[positions] for name, each in self.others.items()}
+        return Lanes(initial, theta, rng.integers(2**63, size=len(positions)), others)
 
     def room(self) -> int:
         """How many draws `spread` can choose a stride apart."""

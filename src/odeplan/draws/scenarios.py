@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -44,6 +45,7 @@ class Scenarios:
         self.params = dict(zip(params, theta, strict=True))
         self.time = checks.number(time, "time")
         self.provenance: Provenance | None = None
+        self._others: dict[str, Array] = {}
 
     @classmethod
     def from_inference(
@@ -83,7 +85,24 @@ def lanes_of(scenarios: Scenarios, system: System, rng: np.random.Generator) -> 
     state = checks.named(scenarios.state, system.states, "The scenarios' state")
     initial, params, _ = as_lanes(state, checks.named(scenarios.params, system.params, "The scenarios' params"))
     seeds = rng.integers(2**63, size=len(scenarios)) if scenarios.provenance is None else scenarios.provenance.seeds
-    return Lanes(initial, params, seeds)
+    return Lanes(initial, params, seeds, scenarios._others)
+
+
+def carrying(source: Scenarios | Draws, names: tuple[str, ...]) -> Scenarios | Draws:
+    """`source`, whose lanes also have the variables of these `names`. Scenarios list them among their `params`."""
+    if isinstance(source, Draws):
+        return source.carrying(names)
+    if not names:
+        return source
+    found, known = copy.copy(source), source.provenance
+    found.params = {name: each for name, each in source.params.items() if name not in names}
+    found._others = {name: source.params[name] for name in names if name in source.params}
+    if absent := tuple(name for name in names if name not in source.params):
+        if known is None or len(known.positions) != len(source):
+            raise DataError(f"The scenarios have no variable {absent[0]!r}. Add it to their params.")
+        found.provenance = known._replace(draws=known.draws.carrying(absent))
+        found._others |= {name: each.ravel()[known.positions] for name, each in found.provenance.draws.others.items()}
+    return found
 
 
 def lineage_of(scenarios: Scenarios) -> tuple[Draws, Array]:

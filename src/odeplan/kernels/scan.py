@@ -145,6 +145,11 @@ class Scan:
             raise ValueError(f"The scan takes arrays of shapes {expected}, not {found}.")
 
 
+def whole_vectors(lanes: int) -> int:
+    """The fewest lanes, from so many on, that no scan pads or copies: one alone, or else a multiple of `WIDTH`."""
+    return 1 if lanes == 1 else -(-lanes // WIDTH) * WIDTH
+
+
 def _allocate(shape: tuple[int, ...]) -> Array:
     """An empty array. Threads share each page of a record, and would wait for one another as the system clears it.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from odeplan.draws.posterior_draws import Draws
-from odeplan.draws.scenarios import Scenarios, lanes_of
+from odeplan.draws.scenarios import Scenarios, carrying, lanes_of
 from odeplan.dynamics import rounding
 from odeplan.errors import DataError, ModelError
 from odeplan.planning.certificates.certificate import Certificate
@@ -11,7 +11,8 @@ from odeplan.planning.certificates.copies import copies
 from odeplan.planning.certificates.issuing import certificate_of, warn_of
 from odeplan.planning.certificates.trials import NONE_SEEN, fresh_trials
 from odeplan.planning.plan import Plan
-from odeplan.planning.plan_data import control_table
+from odeplan.planning.plan_data import policy_of
+from odeplan.planning.sensor import sd_variables
 from odeplan.planning.transcription import Transcription
 from odeplan.support import checks
 from odeplan.support.checks import Array, Seed
@@ -36,7 +37,7 @@ def certify(
         source: InferenceData, or `Scenarios`.
         confidence: The probability that the bound holds.
         name: The trajectory's name in the InferenceData.
-        random_seed: Of each trial's fresh process noise. By default it follows from the plan's own seed.
+        random_seed: Of each trial's fresh process and sensor noise. By default it follows from the plan's own seed.
 
     Warns:
         OdeplanWarning: The certificate is void, or some draws have no finite state.
@@ -46,7 +47,7 @@ def certify(
     confidence, origin, system = checks.probability(confidence, "confidence"), plan.origin, plan.problem.system
     rng = checks.generator(np.random.SeedSequence(origin.seed) if random_seed is None else random_seed)
     draws = source if isinstance(source, Scenarios) else Draws.read(source, name)
-    start = float(plan.times[0])
+    draws, start = carrying(draws, sd_variables(plan.problem.stated.sensors, system)), float(plan.times[0])
     if not rounding.same(draws.time, start, plan.problem.horizon):
         raise DataError(
             f"The plan starts at t = {start:g}, but the draws are of the state at t = {draws.time:g}. "
@@ -61,9 +62,7 @@ def certify(
     # The search for a plan has spent some of the chance of erring on the rest of the draws that it began with.
     reused = origin.share < 1 and trials.count != fresh_trials(draws, system, NONE_SEEN, rng).count
     transcription = Transcription.of(plan.problem, start)
-    certificate = certificate_of(
-        transcription, control_table(plan), trials, confidence, origin.share if reused else 1.0
-    )
+    certificate = certificate_of(transcription, policy_of(plan), trials, confidence, origin.share if reused else 1.0)
     warn_of(certificate, draws)
     return certificate
 

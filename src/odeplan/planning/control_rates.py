@@ -49,6 +49,10 @@ class Rates:
     def changes(self, controls: Array) -> Array:
         return self.matrix @ controls.ravel() - self.start
 
+    def by_control(self, shape: tuple[int, ...]) -> Array:
+        """The weight of the change that leads to each control's value, in `shape` (intervals, controls)."""
+        return (self.matrix.maximum(0).T @ self.weights).reshape(shape)
+
     def cost(self, controls: Array) -> float:
         return float(self.weights @ self.changes(controls) ** 2) if len(self.weights) else 0.0
 

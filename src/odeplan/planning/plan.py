@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from odeplan.planning.acting import act
 from odeplan.planning.plan_data import PlanData
 from odeplan.planning.plan_file import load_plan, save_plan
+from odeplan.records.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,19 +21,42 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(PlanData):
-    """Controls that are constant on each interval, and what they lead to.
+    """Controls that are constant on each interval, and what they lead to. With sensors, `act` says what they are.
 
     Attributes:
         times: The N + 1 control nodes, in absolute time.
-        controls: Each control's N values. A dose is given at the start of its interval.
+        controls: Each control's N values. A dose is given at the start of its interval. With sensors, they are
+            those for the case that every reading is as expected, and only the first is sure.
         cost: The objective's value, with the costs of changes and of soft constraints.
-        paths: States and outputs over `scenario` and the integration nodes in `time`.
+        paths: States and outputs over `scenario` and the integration nodes in `time`. With sensors, also each
+            scenario's own controls; a dose into the state `gut` is named `gut_dose`.
         certificate: The bound on its risk, where there were draws to spare.
         safe: Whether every scenario keeps every hard constraint. `plan` returns no other kind.
         violations: The constraints that some scenario breaks, by name: soft ones only, if the plan is safe.
-        method: The solver that found it.
+        method: The solver that found it, or `"rule"` if it reacts to readings.
         note: What else its user must know, such as that a controller fell back on it.
+        fixed_band: For a rule, the `low` and `high` `edge` of the paths under the best fixed plan that was found.
     """
+
+    def act(
+        self, time: float, readings: Record | Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None
+    ) -> dict[str, Any]:
+        """The controls of the interval that holds `time`, from the readings that were known at its start.
+
+        It keeps no state, so pass all readings since the plan began. Whatever they are, the controls keep their limits
+        and rate limits. A dose is to be given once, at the interval's start. Without sensors, these are `controls`.
+
+        Args:
+            readings: A `Record`, or `(times, values)` by name. The times are absolute, and those at which the readings
+                were taken. One that is absent or NaN is lost. Values of shape `(runs, readings)` give arrays.
+
+        Raises:
+            DataError: `time` is outside the horizon.
+
+        Warns:
+            OdeplanWarning: A reading is far outside what the trials saw, or far more are lost.
+        """
+        return act(self, time, readings)
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row an interval: its starting `time`, then each control."""
@@ -60,6 +86,11 @@ class Plan(PlanData):
             f"{'Plan' if self.safe else 'UNSAFE plan'} for {', '.join(self.controls)} from t = {self.times[0]:g} to "
             f"{self.times[-1]:g}: {len(self.times) - 1} intervals, {count} scenarios, cost {self.cost:.6g}."
         ]
+        if sensors := ", ".join(self.problem.stated.sensors):
+            follow = (
+                f"It is a rule that reacts to readings of {sensors}, and is safe only if it is followed with act()."
+            )
+            lines.append(follow if self.rule else f"It is fixed, since no rule on readings of {sensors} did better.")
         for name, each in self.violations.items():
             lines.append(
                 f"{len(each.scenarios)} of {count} scenarios break the {'soft ' if name in soft else ''}"

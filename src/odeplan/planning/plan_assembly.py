@@ -1,58 +1,68 @@
-"""Simulating a solver's controls again, and saying what they do: as a `Plan`, or as an `InfeasibleError`."""
+"""Saying what a course comes to: as a `Plan`, or as an `InfeasibleError`."""
 
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
-from odeplan.draws.lanes import Lanes
 from odeplan.dynamics.simulation import as_dataset
 from odeplan.errors import InfeasibleError
 from odeplan.planning.certificates.certificate import Certificate
+from odeplan.planning.course import Course
 from odeplan.planning.plan import Plan
-from odeplan.planning.plan_data import Origin, Violation
-from odeplan.planning.shooting import Outcome, Shooting, Solution
+from odeplan.planning.plan_data import Origin, Violation, path_names
 from odeplan.planning.transcription import TOLERANCE
 
+MOST_SHOWN = 20_000
+"""Among so many trials, the worst are sought for a plan that could not be certified."""
 
-def assemble(shooting: Shooting, solution: Solution, origin: Origin) -> Plan:
-    """The plan of these controls, as yet without a certificate."""
-    transcription, outcome = shooting.transcription, shooting.evaluate(solution.controls)
-    violations = {}
+
+def assemble(course: Course, origin: Origin) -> Plan:
+    """The plan of this course, as yet without a certificate."""
+    transcription, violations = course.transcription, {}
     for name in dict.fromkeys(each.name for each in transcription.columns):
         columns = np.array([each.name == name for each in transcription.columns])
-        broken = np.flatnonzero((outcome.worst[columns] > TOLERANCE).any(axis=0))
+        broken = np.flatnonzero((course.worst[columns] > TOLERANCE).any(axis=0))
         if broken.size:
-            _, node, excess = _worst(shooting, outcome, columns)
+            _, node, excess = _worst(course, columns)
             violations[name] = Violation(excess, float(transcription.grid.nodes[node]), tuple(broken.tolist()))
     return Plan(
         times=transcription.edges,
-        controls={
-            name: each.copy()
-            for name, each in zip(transcription.problem.stated.controls, solution.controls.T, strict=True)
-        },
-        cost=shooting.penalised(outcome),
-        paths=as_dataset(shooting.system, transcription.grid.nodes, shooting.paths(solution.controls)),
+        controls=dict(zip(transcription.problem.stated.controls, course.controls.T.copy(), strict=True)),
+        cost=course.cost,
+        paths=_paths(course),
         certificate=None,
-        safe=shooting.is_safe(outcome),
+        safe=not course.failing.any(),
         violations=violations,
-        method=solution.method,
+        method=course.method,
         problem=transcription.problem,
         origin=origin,
+        rule=course.rule,
     )
 
 
-def infeasible(shooting: Shooting, solution: Solution, origin: Origin) -> InfeasibleError:
-    """The error for the least-violating controls."""
-    transcription, outcome = shooting.transcription, shooting.evaluate(solution.controls)
-    index, node, excess = _worst(shooting, outcome, transcription.hard, relative=True)
+def _paths(course: Course) -> xr.Dataset:
+    """With sensors, each scenario's controls too. A dose is 0 but at the node where it is given."""
+    transcription, problem, (quantities, controls) = course.transcription, course.transcription.problem, course.paths()
+    paths = as_dataset(problem.system, transcription.grid.nodes, quantities)
+    for k, (name, label) in enumerate(path_names(problem).items()):
+        given = transcription.begins | (name not in problem.stated.dosed)
+        paths[label] = ("scenario", "time"), np.where(given, controls[transcription.interval, k].T, 0.0)
+    return paths
+
+
+def infeasible(course: Course, origin: Origin) -> InfeasibleError:
+    """The error for the least-violating course."""
+    transcription = course.transcription
+    index, node, excess = _worst(course, transcription.hard, relative=True)
     column, time, limit = (
         transcription.columns[index],
         float(transcription.grid.nodes[node]),
         transcription.offsets[node, index],
     )
     rule, verb, value = (">=", "fall", limit - excess) if column.kind == "low" else ("<=", "rise", excess - limit)
-    count = f"{np.count_nonzero(outcome.worst[index] > TOLERANCE)} of {len(shooting.lanes)} scenarios"
-    if node == 0 and not column.after_dose and column.name in shooting.system.states:
+    count = f"{np.count_nonzero(~(course.worst[index] <= TOLERANCE))} of {len(course.finite)} scenarios"
+    if node == 0 and not column.after_dose and column.name in transcription.problem.system.states:
         claim = "no input keeps"
         finding = f"{count} break it, and the worst already starts at {value:.6g} at t = {time:.6g}"
     else:
@@ -63,35 +73,30 @@ def infeasible(shooting: Shooting, solution: Solution, origin: Origin) -> Infeas
         f'Pass soft={{"{column.name}": weight}} to trade the violation against cost; '
         "error.plan is the least-violating plan."
     )
-    return InfeasibleError(message, column.name, time, assemble(shooting, solution, origin))
+    return InfeasibleError(message, column.name, time, assemble(course, origin))
 
 
-def uncertifiable(
-    design: Shooting, trials: Lanes, solution: Solution, origin: Origin, certificate: Certificate, risk: float
-) -> InfeasibleError:
+def uncertifiable(tried: Course, costed: int, origin: Origin, certificate: Certificate, risk: float) -> InfeasibleError:
     """The error for a search whose safest plan still failed too many trials. Its plan shows the worst of them."""
-    tried = Shooting(design.transcription, trials.take(slice(20_000)))
-    worst = np.nan_to_num(tried.evaluate(solution.controls).worst[design.transcription.hard].max(axis=0), nan=-np.inf)
-    shown = np.union1d(np.arange(min(design.costed, len(worst))), np.argsort(-worst)[:16])
-    error = infeasible(tried.among(shown), solution, origin)
+    worst = np.nan_to_num(tried.worst[tried.transcription.hard].max(axis=0), nan=-np.inf)
+    error = infeasible(tried.among(np.union1d(np.arange(min(costed, len(worst))), np.argsort(-worst)[:16])), origin)
     message = (
         f"no plan was found whose risk is certified at {risk:g}: the safest one broke {error.constraint} or another "
         f"constraint in {certificate.violations} of {certificate.trials} trials, which bounds its risk only by "
-        f"{certificate.bound:.3g}. Draw more, accept a higher risk, or loosen the constraint; error.plan is that plan."
+        f"{certificate.bound:.3g}. Draw more, as od.sample(risk=) does, accept a higher risk, or loosen the "
+        "constraint; error.plan is that plan."
     )
     return InfeasibleError(
         message, error.constraint, error.time, replace(error.plan, certificate=certificate, safe=False)
     )
 
 
-def _worst(
-    shooting: Shooting, outcome: Outcome, columns: np.ndarray, *, relative: bool = False
-) -> tuple[int, int, float]:
+def _worst(course: Course, columns: np.ndarray, *, relative: bool = False) -> tuple[int, int, float]:
     """The column, node and size of the largest excess among `columns`, compared in their own units or `relative`."""
-    scales = shooting.transcription.scales
+    scales = course.transcription.scales
     sizes = np.where(
-        columns[:, None], np.nan_to_num(outcome.worst, nan=-np.inf) * (1 if relative else scales[:, None]), -np.inf
+        columns[:, None], np.nan_to_num(course.worst, nan=-np.inf) * (1 if relative else scales[:, None]), -np.inf
     )
     column, scenario = np.unravel_index(sizes.argmax(), sizes.shape)
-    values = shooting.constraints(outcome.controls, np.array([scenario]))[:, column, 0]
+    values = np.nan_to_num(course.columns(int(scenario))[:, column], nan=-np.inf, neginf=-np.inf)
     return int(column), int(values.argmax()), float(values.max() * scales[column])

@@ -5,8 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from odeplan.dynamics import rounding
+from odeplan.dynamics.system import System
 from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.problem import Problem
+from odeplan.planning.rules.rule import Rule
+from odeplan.records.frame import Frame
 from odeplan.support.checks import Array
 
 
@@ -51,8 +55,40 @@ class PlanData:
     problem: Problem
     origin: Origin = field(kw_only=True)
     note: str = ""
+    rule: Rule | None = field(default=None, kw_only=True)
+    fixed_band: xr.Dataset | None = field(default=None, kw_only=True)
+    frame: Frame = field(default_factory=Frame, kw_only=True)
 
 
 def control_table(plan: PlanData) -> Array:
     """The controls in shape (intervals, controls)."""
     return np.column_stack([plan.controls[name] for name in plan.problem.stated.controls])
+
+
+def policy_of(plan: PlanData) -> Rule | Array:
+    """What sets the controls: the rule, or else their table."""
+    return plan.rule or control_table(plan)
+
+
+def path_names(problem: Problem) -> dict[str, str]:
+    """With sensors, each control's name in a plan's paths. A dose's own name is taken by its state."""
+    names, system = {}, problem.system
+    for name in problem.stated.controls if problem.stated.sensors else ():
+        names[name] = name
+        while name in problem.stated.dosed and names[name] in system.quantities + system.inputs:
+            names[name] += "_dose"
+    return names
+
+
+def own_controls(plan: PlanData, name: str) -> Array:
+    """A control's values in shape (scenarios, intervals). Under a fixed plan, one row stands for all."""
+    if plan.rule is None:
+        return plan.controls[name][None]
+    nodes = rounding.nearest(plan.times[:-1], plan.paths["time"].values)
+    return plan.paths[path_names(plan.problem)[name]].values[:, nodes]
+
+
+def as_band(system: System, times: Array, edges: Array) -> xr.Dataset:
+    """Label the lowest and highest paths, which are in shape (quantities, 2, times)."""
+    variables = {name: (("edge", "time"), each) for name, each in zip(system.quantities, edges, strict=True)}
+    return xr.Dataset(variables, {"edge": ["low", "high"], "time": times})

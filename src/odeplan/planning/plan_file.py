@@ -15,20 +15,24 @@ from odeplan.dynamics.system import System
 from odeplan.dynamics.tracing import Traced
 from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.certificates.judging import covers_of
-from odeplan.planning.plan_data import Origin, PlanData, Violation, control_table
+from odeplan.planning.plan_data import Origin, PlanData, Violation, as_band, control_table, path_names
 from odeplan.planning.problem import Problem, arguments_of
+from odeplan.planning.rules.rule_file import rule_in, rule_variables
+from odeplan.planning.sensor import Sensor
 from odeplan.planning.transcription import Transcription
+from odeplan.records.frame import Frame
 from odeplan.support.files import FORMAT_ATTRIBUTE, netcdf_bytes, reading, require_format, writing
 
-PLAN_FORMAT = 2
+PLAN_FORMAT = 3
 
 Loaded = TypeVar("Loaded", bound=PlanData)
 
-_SIGNALS: dict[type, tuple[str, ...]] = {
+_KINDS: dict[type, tuple[str, ...]] = {
     Constant: ("value",),
     Doses: ("times", "amounts"),
     Pulses: ("times", "sizes", "rate"),
     Ramps: ("times", "values"),
+    Sensor: ("every", "times", "sd", "delay", "missing", "column"),
     Steps: ("times", "values"),
 }
 _KIND = "__kind__"
@@ -64,8 +68,9 @@ def plan_to_dataset(plan: PlanData) -> xr.Dataset:
         "method": plan.method,
         "note": plan.note,
         "origin": {"seed": origin.seed, "share": origin.share},
+        "frame": asdict(plan.frame),
     }
-    variables = {
+    variables: dict[str, Any] = {
         "times": ("node", plan.times),
         "controls": (("interval", "control"), control_table(plan)),
         "paths": (
@@ -75,6 +80,14 @@ def plan_to_dataset(plan: PlanData) -> xr.Dataset:
         "seen": ("draw", origin.seen),
         "designed_on": (("design", "unknown"), origin.draws),
     }
+    if names := path_names(plan.problem):
+        variables["own_controls"] = (
+            ("control", "scenario", "time"),
+            [plan.paths[each].values for each in names.values()],
+        )
+    if plan.fixed_band is not None:
+        variables["fixed_band"] = ("quantity", "edge", "time"), plan.fixed_band.to_dataarray().values
+    variables |= {} if plan.rule is None else rule_variables(plan.rule)
     coords = {"time": plan.paths["time"].values, "control": list(plan.controls), "quantity": list(system.quantities)}
     attrs = {
         FORMAT_ATTRIBUTE: PLAN_FORMAT,
@@ -91,11 +104,16 @@ def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Lo
     problem = Problem(_system(details["system"]), **details["problem"])
     certificate, origin = details["certificate"], details["origin"]
     draws = stored["designed_on"].values if "designed_on" in stored else np.empty((0, 0))  # format 1 has none
+    paths, band = as_dataset(problem.system, stored["time"].values, stored["paths"].values), None
+    for k, name in enumerate(path_names(problem).values()):
+        paths[name] = ("scenario", "time"), stored["own_controls"].values[k]
+    if "fixed_band" in stored:
+        band = as_band(problem.system, stored["time"].values, stored["fixed_band"].values)
     return kind(
         times=stored["times"].values,
         controls=dict(zip(problem.stated.controls, stored["controls"].values.T, strict=True)),
         cost=details["cost"],
-        paths=as_dataset(problem.system, stored["time"].values, stored["paths"].values),
+        paths=paths,
         certificate=certificate and _certificate(certificate, problem, float(stored["times"][0])),
         safe=details["safe"],
         violations={
@@ -106,6 +124,11 @@ def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Lo
         problem=problem,
         note=details["note"],
         origin=Origin(stored["seen"].values, origin["seed"], origin["share"], draws),
+        rule=rule_in(stored, Transcription.of(problem, float(stored["times"][0])))
+        if details["method"] == "rule"
+        else None,
+        fixed_band=band,
+        frame=Frame(**details.get("frame", {})),  # new in format 3
     )
 
 
@@ -133,12 +156,12 @@ def _encode(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, Traced):
         return {_KIND: "Traced", **value.to_json()}
-    kind = next(each for each in _SIGNALS if isinstance(value, each))
-    return {_KIND: kind.__name__, **{name: getattr(value, name) for name in _SIGNALS[kind]}}
+    kind = next(each for each in _KINDS if isinstance(value, each))
+    return {_KIND: kind.__name__, **{name: getattr(value, name) for name in _KINDS[kind]}}
 
 
 def _decode(stored: dict[str, Any]) -> Any:
     kind = stored.pop(_KIND, None)
     if kind is None:
         return stored
-    return Traced.from_json(stored) if kind == "Traced" else {each.__name__: each for each in _SIGNALS}[kind](**stored)
+    return Traced.from_json(stored) if kind == "Traced" else {each.__name__: each for each in _KINDS}[kind](**stored)

@@ -8,12 +8,14 @@ from matplotlib.figure import Figure
 
 from odeplan.dynamics.inputs import Signal
 from odeplan.errors import ModelError, suggest
-from odeplan.planning.plan_data import PlanData
+from odeplan.planning.plan_data import PlanData, own_controls
 from odeplan.records.own_units import OwnUnits
 from odeplan.support.checks import Array
 from odeplan.support.panels import BAND, BLUE, GREEN, RED, caption, panels, positions
 
 _MOST_AT_FAULT = 12  # scenarios that are drawn one by one
+_FIXED, _WIDER = "#e3e0d8", 1.5  # a fixed plan's band: its colour, and how far beyond a rule's it is drawn
+_CONTROL_BAND = "#bfe0d3"
 _NOTHING = 1e-6  # what a solver may leave of a control that it sets to zero
 
 
@@ -31,7 +33,7 @@ def plot_plan(plan: PlanData, names: str | Iterable[str] | None = None) -> Figur
 
 def shown_names(plan: PlanData, names: str | Iterable[str] | None = None) -> list[str]:
     """`names`, checked; by default the bounded states and outputs, or all where none is."""
-    known = [str(each) for each in plan.paths.data_vars]
+    known = list(plan.problem.system.quantities)
     if names is None:
         return list(plan.problem.stated.bounds) or known
     shown = [names] if isinstance(names, str) else list(names)
@@ -70,11 +72,12 @@ def draw_plan(
     column = panels(figure, heights(names, controls), plan.times, units)
     for axes, name in zip(column, names, strict=False):
         _draw_scenarios(axes, plan, name, units)
+        _draw_fixed_band(axes, plan, name, units)
         _draw_bounds(axes, plan, name, units)
         caption(axes, units.label(name), legend=axes is column[0] or name in plan.violations)
     for axes, name in zip(column[len(names) :], controls, strict=True):
         _draw_control(axes, plan, name, control_units)
-        caption(axes, control_units.label(name), legend=False)
+        caption(axes, control_units.label(name), legend=plan.rule is not None and name == controls[0])
     for broken in plan.violations.values():
         for axes in column:
             axes.axvline(positions([broken.time], units)[0], color=RED, linestyle=":")
@@ -88,6 +91,16 @@ def _draw_scenarios(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> N
         broken = plan.violations[name]
         lines = axes.plot(at, paths[list(broken.scenarios[:_MOST_AT_FAULT])].T, color=RED, linewidth=0.6, alpha=0.7)
         lines[0].set_label("at fault")
+
+
+def _draw_fixed_band(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> None:
+    """Behind a rule's band. A path that runs away is cut off, so that it does not flatten all else."""
+    if plan.fixed_band is None:
+        return
+    at, edges = positions(plan.fixed_band["time"].values, units), units.values(name, plan.fixed_band[name].values)
+    low, high = axes.dataLim.intervaly
+    edges = np.clip(edges, low - _WIDER * (high - low), high + _WIDER * (high - low))
+    axes.fill_between(at, *edges, color=_FIXED, linewidth=0, label="fixed plan", zorder=0.8)
 
 
 def _draw_bounds(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> None:
@@ -114,9 +127,15 @@ def _draw_control(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> Non
         lows = units.values(name, limit_line(low, plan.times)[1])
         axes.update_datalim([(at[0], each) for each in lows])  # it ignores NaN
     colour = GREEN if plan.safe else RED
-    if name in plan.problem.stated.dosed:
+    own, label = units.values(name, own_controls(plan, name)), "as expected"
+    band, dosed = np.array([own.min(axis=0), own.max(axis=0)]), name in plan.problem.stated.dosed
+    if plan.rule is not None and dosed:
+        axes.vlines(at[:-1], *band, color=_CONTROL_BAND, linewidth=6, label="scenarios")
+    elif plan.rule is not None:
+        axes.fill_between(at, *np.c_[band, band[:, -1]], step="post", color=_CONTROL_BAND, lw=0, label="scenarios")
+    if dosed:
         given = np.abs(values) > 1e-9 * np.abs(values).max()
         axes.vlines(at[:-1][given], 0, values[given], color=colour)
-        axes.plot(at[:-1][given], values[given], "o", color=colour, markersize=4)
+        axes.plot(at[:-1][given], values[given], "o", color=colour, markersize=4, label=label)
     else:
-        axes.step(at, np.append(values, values[-1]), where="post", color=colour)
+        axes.step(at, np.append(values, values[-1]), where="post", color=colour, label=label)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from odeplan.draws.lanes import Lanes
 from odeplan.draws.posterior_draws import Draws
-from odeplan.draws.scenarios import Scenarios, lanes_of
+from odeplan.draws.scenarios import Scenarios, carrying, lanes_of
 from odeplan.dynamics import rounding
 from odeplan.dynamics.system import System
 from odeplan.errors import ModelError, SolverError, warn
@@ -17,16 +18,19 @@ from odeplan.kernels import threads
 from odeplan.planning.certificates import risk_search as risks
 from odeplan.planning.certificates.issuing import certificate_of, warn_of, warn_of_brief_breaks
 from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
+from odeplan.planning.course import Course
 from odeplan.planning.plan import Plan
-from odeplan.planning.plan_assembly import assemble, infeasible, uncertifiable
-from odeplan.planning.plan_data import Origin
+from odeplan.planning.plan_assembly import MOST_SHOWN, assemble, infeasible, uncertifiable
+from odeplan.planning.plan_data import Origin, policy_of
 from odeplan.planning.problem import Problem
+from odeplan.planning.rule_planner import RulePlanner
+from odeplan.planning.sensor import sd_variables
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.solving import least_violating, require_sound, running_away, solve, solve_elsewhere
 from odeplan.planning.solvers.tightening import BETWEEN_NODES, keep_between_nodes, sharpened
 from odeplan.planning.stage import columns_of
 from odeplan.planning.transcription import Transcription
-from odeplan.planning.warm_start import controls_from
+from odeplan.planning.warm_start import controls_from, rule_from
 from odeplan.support import checks
 from odeplan.support.checks import Array, Seed
 from odeplan.support.compat import InferenceData
@@ -50,7 +54,8 @@ def plan(
     """The cheapest controls that keep every scenario within the constraints.
 
     The plan has been simulated again, and keeps each hard constraint to 1e-6 of its size where it binds. If it is
-    made from InferenceData, the draws that are left over give it a certificate.
+    made from InferenceData, the draws that are left over give it a certificate. If the problem has sensors, the plan
+    is a rule that reacts to their readings, unless the fixed plan is as good. Follow it with `Plan.act`.
 
     Args:
         source: InferenceData, or `Scenarios`, all of which are used.
@@ -73,16 +78,27 @@ def plan(
     risk = None if risk is None else checks.probability(risk, "risk")
     rng = checks.generator(random_seed)
     draws = source if isinstance(source, Scenarios | Draws) else Draws.read(source, name)
+    draws = carrying(draws, sd_variables(problem.stated.sensors, problem.system))
     with threads.limit(cores):
         shooting, trials, origin = prepare(draws, problem, count, risk, confidence, rng, _seen_by(start_from, draws))
         start = None if start_from is None else controls_from(start_from, shooting.transcription)
-        if risk is None:
-            found = _plain(shooting, trials, confidence, method, start, origin)
+        if problem.stated.sensors:
+            planner = RulePlanner(shooting, origin, method, start, rule_from(start_from, shooting.transcription))
+        if risk is None and problem.stated.sensors:
+            fixed = partial(_plain, shooting, trials, method, start, origin)
+            found = _certified(planner.for_scenarios(fixed), shooting, trials, confidence)
+        elif risk is None:
+            found = _certified(_plain(shooting, trials, method, start, origin), shooting, trials, confidence)
         else:
             assert trials is not None
             attempts = risks.designs(shooting, trials, risk, confidence, method, start)
-            attempt = risks.search(attempts, shooting.transcription, trials, risk, confidence)
-            found = conclude(attempt, shooting, trials, risk, confidence, origin)
+            finish = partial(
+                conclude, shooting=shooting, trials=trials, risk=risk, confidence=confidence, origin=origin
+            )
+            if problem.stated.sensors:
+                found = planner.at_risk(attempts, finish, trials, risk, confidence)
+            else:
+                found = finish(risks.search(attempts, shooting.transcription, trials, risk, confidence))
     warn_of(found.certificate, draws)
     return found
 
@@ -120,9 +136,8 @@ def _seen_by(start_from: Any, source: Scenarios | Draws) -> Array:
     return start_from.origin.seen if recurs else NONE_SEEN
 
 
-def _plain(
-    shooting: Shooting, trials: Trials | None, confidence: float, method: str, start: Array | None, origin: Origin
-) -> Plan:
+def _plain(shooting: Shooting, trials: Trials | None, method: str, start: Array | None, origin: Origin) -> Plan:
+    """The fixed plan for all scenarios, as yet without a certificate."""
     if trials is not None and 0 < (runaway := running_away(shooting)).mean() <= _MOST_LEFT_OUT:
         warn(
             f"The plan leaves out {runaway.sum()} of its {len(runaway)} scenarios, whose paths are about to fail. Such "
@@ -139,14 +154,17 @@ def _plain(
     shooting, solution = sharpened(shooting, method, solution)
     _require_verdict(shooting, solution)
     if not _safe(shooting, solution):
-        raise infeasible(shooting, solution, origin)
+        raise infeasible(Course.fixed(shooting, solution), origin)
     solution, kept = keep_between_nodes(shooting, method, solution)
-    found = assemble(shooting, solution, origin)
+    if trials is None and kept and shooting.transcription.hard.any():
+        warn_of_brief_breaks(shooting.transcription, solution.controls, shooting.lanes, 2 * BETWEEN_NODES)
+    return assemble(Course.fixed(shooting, solution), origin)
+
+
+def _certified(found: Plan, shooting: Shooting, trials: Trials | None, confidence: float) -> Plan:
     if trials is None:
-        if kept and shooting.transcription.hard.any():
-            warn_of_brief_breaks(shooting.transcription, solution.controls, shooting.lanes, 2 * BETWEEN_NODES)
         return found
-    return replace(found, certificate=certificate_of(shooting.transcription, solution.controls, trials, confidence))
+    return replace(found, certificate=certificate_of(shooting.transcription, policy_of(found), trials, confidence))
 
 
 def conclude(
@@ -159,12 +177,12 @@ def conclude(
     _require_verdict(watched, solution)
     if attempt.certificate is None:
         eased = least_violating(watched, solution)
-        raise infeasible(watched, solution if _safe(watched, eased) else eased, origin)
+        raise infeasible(Course.fixed(watched, solution if _safe(watched, eased) else eased), origin)
     if attempt.certificate.bound > risk and not risks.hopeless(trials, risk, confidence):
-        finite = trials.lanes.take(~trials.lanes.lost)
-        raise uncertifiable(watched, finite, solution, origin, attempt.certificate, risk)
+        tried = Shooting(watched.transcription, trials.lanes.take(~trials.lanes.lost).take(slice(MOST_SHOWN)))
+        raise uncertifiable(Course.fixed(tried, solution), watched.costed, origin, attempt.certificate, risk)
     costed = watched.among(np.arange(watched.costed))
-    return replace(assemble(costed, solution, origin), certificate=attempt.certificate)
+    return replace(assemble(Course.fixed(costed, solution), origin), certificate=attempt.certificate)
 
 
 def _safe(shooting: Shooting, solution: Solution) -> bool:

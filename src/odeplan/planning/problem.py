@@ -15,6 +15,7 @@ from odeplan.dynamics.model_warnings import warn_of_blind_gradient
 from odeplan.dynamics.system import Equations, System, require_system
 from odeplan.dynamics.tracing import Expression, Symbols, Traced, trace
 from odeplan.errors import ModelError, warn
+from odeplan.planning.sensor import Sensor, sensors_for
 from odeplan.support import checks
 from odeplan.support.checks import Array
 
@@ -49,6 +50,7 @@ class Statement:
     rate_limits: dict[str, tuple[float | None, float | None]]
     rate_costs: dict[str, float]
     previous: dict[str, float]
+    sensors: dict[str, Sensor]
 
 
 class Problem:
@@ -75,6 +77,7 @@ class Problem:
         rate_limits: `(low, high)` for a control's change per unit of time.
         rate_costs: For a control, the weight of the integral of that rate squared.
         previous: A control's value before the plan, from which its first change counts.
+        sensors: For states and outputs, the readings that will be taken. The plan is then a rule that reacts to them.
     """
 
     def __init__(
@@ -98,6 +101,7 @@ class Problem:
         rate_limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         rate_costs: Mapping[str, float] | None = None,
         previous: Mapping[str, float] | None = None,
+        sensors: Mapping[str, Sensor] | None = None,
     ) -> None:
         self.system = require_system(system)
         checks.named(controls, system.inputs + system.states, "controls", complete=False)
@@ -143,6 +147,7 @@ class Problem:
             rate_limits=_each(rate_limits, [*limits], "rate_limits", _rates),
             rate_costs=_each(rate_costs, [*limits], "rate_costs", checks.positive),
             previous=_each(previous, [*limits], "previous", checks.number),
+            sensors=sensors_for(sensors, system, self.horizon),
         )
         warn_of_blind_gradient([*system.traced, costs[0], along], {"u": list(limits)}, 0, self.horizon, "Write")
         if moving := along.jumps_moved_by({"p": system.params}, 0, self.horizon):
@@ -175,6 +180,7 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
         "rate_limits": stated.rate_limits,
         "rate_costs": stated.rate_costs,
         "previous": stated.previous,
+        "sensors": stated.sensors,
     }
 
 

@@ -27,7 +27,7 @@ from odeplan.draws.lanes import Lanes
 from odeplan.dynamics.accuracy import explain_failure
 from odeplan.dynamics.grid import INPUTS, T
 from odeplan.dynamics.rollout import draw_shocks, rollout
-from odeplan.kernels.scan import WIDTH
+from odeplan.kernels.scan import WIDTH, whole_vectors
 from odeplan.planning.transcription import TOLERANCE, Transcription
 from odeplan.support.checks import Array
 
@@ -64,12 +64,15 @@ class Solution:
     Attributes:
         pressure: Each column's multipliers, summed over time, in shape (columns, scenarios).
         doubt: Why it may not be the optimum, or the least-violating plan; empty if the solver converged.
+        states: The first scenario's, in shape (nodes, states), where they were unknowns. They hold also where the plant
+            is too unstable to be simulated.
     """
 
     controls: Array
     pressure: Array
     method: str
     doubt: str = ""
+    states: Array | None = None
 
 
 class Shooting:
@@ -150,7 +153,7 @@ class Shooting:
         found = [np.empty((0, controls.size))]
         for index in self._chunks(len(rows)):
             node, column, scenario = rows[index].T
-            multipliers = np.zeros((len(self.nodes), len(self.transcription.columns), _whole_vectors(len(index))))
+            multipliers = np.zeros((len(self.nodes), len(self.transcription.columns), whole_vectors(len(index))))
             multipliers[node, column, np.arange(len(index))] = 1 / self.transcription.scales[column]
             found.append(self._gradient(controls, scenario, np.zeros(len(index)), multipliers).T)
         return np.concatenate(found)
@@ -271,7 +274,7 @@ class Shooting:
         """The gradient of `weights * cost + sum(multipliers * g)` for each scenario at `index`, by the adjoint."""
         # With whole vectors of lanes, the backward scan reads the forward one's record where it lies.
         count = len(index)
-        whole = np.minimum(np.arange(_whole_vectors(count)), count - 1)
+        whole = np.minimum(np.arange(whole_vectors(count)), count - 1)
         index, weights, probes = index[whole], weights[whole], None if probes is None else probes[:, whole]
         shocks = self.shocks[..., index] if shocks is None else shocks
         record = self._forward(controls, index, self.nodes, probes, shocks)[1]
@@ -282,11 +285,6 @@ class Shooting:
             carry, np.vstack([constant, weights]), rows, self.transcription.interval, sequences, backward=True
         )
         return found[1].reshape(controls.size, len(index))[:, :count]
-
-
-def _whole_vectors(lanes: int) -> int:
-    """How many lanes a scan computes for so many: one alone, or else a multiple of `WIDTH`."""
-    return 1 if lanes == 1 else -(-lanes // WIDTH) * WIDTH
 
 
 def tail_weights(costs: Array, tail: float) -> Array:

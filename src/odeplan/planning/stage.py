@@ -149,6 +149,13 @@ class Stage:
         self.values, self.terms = ca.vertcat(ca.SX(0, 1), *values), moments.terms()[own, :]
         self.g = ca.if_else(offsets > -np.inf, self.values + offsets, -np.inf) if columns else self.values
 
+    def slope(self, costate: ca.SX, weight: ca.SX, multipliers: ca.SX) -> ca.SX:
+        """The gradient of `costate @ next state + weight * cost + multipliers @ g`, by the state and the controls."""
+        step, unknowns = self.step, ca.vertcat(self.step.x, self.step.chosen)
+        onward = ca.gradient(ca.dot(costate, step.after) + weight * step.h * self.running, unknowns)
+        slope = ca.if_else(self.last, weight * ca.gradient(self.terminal, unknowns), onward)
+        return slope + weighted_gradient(self.values, multipliers, unknowns)
+
 
 @dataclass(frozen=True)
 class Scans:
@@ -212,13 +219,7 @@ def _build(problem: Problem) -> Scans:
 
     costate, total = ca.SX.sym("costate", states), ca.SX.sym("total", controls)
     weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", columns)
-    unknowns = ca.vertcat(step.x, step.chosen)
-    slope = ca.if_else(
-        stage.last,
-        weight * ca.gradient(stage.terminal, unknowns),
-        ca.gradient(ca.dot(costate, step.after) + weight * step.h * stage.running, unknowns),
-    )
-    slope += weighted_gradient(stage.values, multipliers + 2 * weight * stage.hinge * excess, unknowns)
+    slope = stage.slope(costate, weight, multipliers + 2 * weight * stage.hinge * excess)
     slope = ca.substitute(slope, step.chosen, chosen)
     summed = ca.if_else(stage.ends, 0, total) + slope[states:]
     adjoint = Scan(

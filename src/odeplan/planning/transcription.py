@@ -31,6 +31,7 @@ from odeplan.dynamics.inputs import Doses, Signal, Steps
 from odeplan.errors import ModelError
 from odeplan.planning.control_rates import Rates, gaps_between, open_ended
 from odeplan.planning.problem import Problem, bump_times, switch_times
+from odeplan.planning.sensor import reading_times
 from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Scans, columns_of, scans_of
 from odeplan.support.checks import Array
 
@@ -72,6 +73,7 @@ class Transcription:
     def of(cls, problem: Problem, time: float) -> Transcription:
         """The transcription from `time` on. Before a solver can use it, `scaled_for` must follow."""
         edges, marks = time + problem.grid, [switch_times(problem, time), bump_times(problem, time)]
+        marks += [time + reading_times(each, problem.grid) for each in problem.stated.sensors.values()]
         for what, pairs in (("controls", problem.stated.controls), ("bounds", problem.stated.bounds)):
             for name, pair in pairs.items():
                 for limit in filter(None, pair):
@@ -232,20 +234,32 @@ class Transcription:
     def rates(self) -> Rates:
         return Rates.of(self.problem, self.edges)
 
+    @cached_property
+    def reachable(self) -> Array:
+        """Each control's lowest and highest value and change in each interval, in shape (intervals, 4, controls).
+
+        The values are those from which the rate limits let it keep all later limits.
+        """
+        stated, (low, high) = self.problem.stated, (each.copy() for each in self.limits)
+        rates = np.array([open_ended(stated.rate_limits.get(name, (None, None))) for name in stated.controls])
+        fall, rise = rates.T[:, None] * gaps_between(self.edges)[:, None]
+        free = [name not in stated.previous for name in stated.controls]
+        fall[0, free], rise[0, free] = -np.inf, np.inf
+        for i in reversed(range(len(low) - 1) if stated.rate_limits else ()):
+            low[i], high[i] = (
+                np.maximum(low[i], low[i + 1] - rise[i + 1]),
+                np.minimum(high[i], high[i + 1] - fall[i + 1]),
+            )
+        return np.stack([low, high, fall, rise], axis=1)
+
     def admissible(self, controls: Array) -> Array:
         """Controls near these that keep their limits and rate limits."""
-        low, high = (each.copy() for each in self.limits)
-        controls, gaps = np.clip(controls, low, high), gaps_between(self.edges)
+        (low, high, fall, rise), controls = self.reachable.swapaxes(0, 1).copy(), np.clip(controls, *self.limits)
         for k, name in enumerate(self.problem.stated.controls):
             if name in self.problem.stated.rate_limits:
-                fall, rise = np.outer(open_ended(self.problem.stated.rate_limits[name]), gaps)
-                for i in reversed(range(len(gaps) - 1)):  # leave the values from which later limits can be reached
-                    low[i, k] = max(low[i, k], low[i + 1, k] - rise[i + 1])
-                    high[i, k] = min(high[i, k], high[i + 1, k] - fall[i + 1])
-                before = self.problem.stated.previous.get(name)
-                for i in range(len(gaps)):
-                    if before is not None:
-                        low[i, k], high[i, k] = max(low[i, k], before + fall[i]), min(high[i, k], before + rise[i])
+                before = self.problem.stated.previous.get(name, 0.0)
+                for i in range(len(controls)):
+                    low[i, k], high[i, k] = max(low[i, k], before + fall[i, k]), min(high[i, k], before + rise[i, k])
                     before = controls[i, k] = min(max(controls[i, k], low[i, k]), high[i, k])
             if (stuck := np.flatnonzero(low[:, k] > high[:, k] + 1e-12 * self.control_scales[k])).size:
                 raise ModelError(

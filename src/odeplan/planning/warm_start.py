@@ -1,6 +1,7 @@
 """Where a search begins: an earlier plan, or values that the user gives."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from odeplan.dynamics import rounding
 from odeplan.errors import DataError
 from odeplan.planning.plan import Plan
+from odeplan.planning.problem import Problem
+from odeplan.planning.rules.rule import Rule
+from odeplan.planning.rules.schedule import Schedule
 from odeplan.planning.transcription import Transcription
 from odeplan.support import checks
 from odeplan.support.checks import Array
@@ -34,3 +38,19 @@ def controls_from(given: Plan | Mapping[str, Any], transcription: Transcription)
             for name, each in controls.items()
         ]
     )
+
+
+def rule_from(given: Any, transcription: Transcription) -> Rule | None:
+    """The rule of an earlier plan under this problem's limits, if it has the same names and the same schedule."""
+    if not isinstance(given, Plan) or given.rule is None:
+        return None
+    rule, problem = given.rule, transcription.problem
+    if _names(given.problem) != _names(problem) or not rule.schedule.equals(Schedule.of(problem)):
+        return None
+    previous = [problem.stated.previous.get(name, 0.0) for name in problem.stated.controls]
+    estimator = replace(rule.estimator, start=np.append(rule.estimator.start[: -len(previous)], previous))
+    return replace(rule, estimator=estimator, limits=transcription.reachable)
+
+
+def _names(problem: Problem) -> list[tuple[str, ...]]:
+    return [problem.system.states, problem.system.params, tuple(problem.stated.controls), tuple(problem.stated.sensors)]

@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 import odeplan as od
+from odeplan.draws.amounts import draws_needed
 from odeplan.planning.certificates.certificate import violation_bound
-from odeplan.planning.certificates.risk_search import draws_needed, error_shares
+from odeplan.planning.certificates.risk_search import error_shares
 
 
 @pytest.fixture(scope="module")

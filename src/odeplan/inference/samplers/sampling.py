@@ -1,15 +1,18 @@
 """`sample`: tune and run the chains."""
 
 import inspect
+import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from odeplan.draws.amounts import draws_needed, draws_wanted
+from odeplan.draws.posterior_draws import Draws
 from odeplan.draws.posterior_format import TrajectoryNames, doubts_attribute
 from odeplan.errors import ModelError, suggest, warn
 from odeplan.inference.density.log_posterior import Density
@@ -29,6 +32,7 @@ from odeplan.support.checks import Array, Seed
 from odeplan.support.progress import Bar, progress
 
 _MORE_MOVES = 5
+_CONFIDENCE = 0.99  # that of `plan`, by default
 
 
 def sample(
@@ -43,6 +47,7 @@ def sample(
     proposal: Any = "auto",
     thin: int = 1,
     filter: str = "auto",
+    risk: float | None = None,
     initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | None = None,
     var_names: Sequence[str] | None = None,
     idata_kwargs: Mapping[str, Any] | None = None,
@@ -70,6 +75,7 @@ def sample(
         thin: Keep one draw in `thin`.
         filter: How a system's noise is integrated out: `"gaussian"` (the extended Kalman filter; fast and
             approximate), `"particle"` (exact), or `"auto"` for the first wherever the measurements allow it.
+        risk: Make more than `draws` if that is what `plan` needs to certify this risk without being far safer.
         initvals, compute_convergence_checks, model: As in `pm.sample`.
         var_names: The variables to keep, besides what the planner needs.
         idata_kwargs: `{"log_likelihood": True}` adds the group that LOO needs.
@@ -84,6 +90,7 @@ def sample(
         thin=checks.count(thin, "thin"),
         settings=tuner.Settings(tuning, proposal, tune),
         filter=checks.choice(filter, ("auto", "gaussian", "particle"), "filter"),
+        risk=None if risk is None else checks.probability(risk, "risk"),
         initvals=initvals,
         var_names=var_names,
         pointwise=_pointwise(model, idata_kwargs),
@@ -107,6 +114,7 @@ class Request:
     thin: int = 1
     settings: tuner.Settings = field(default_factory=tuner.Settings)
     filter: str = "auto"
+    risk: float | None = None
     initvals: Any = None
     var_names: Sequence[str] | None = None
     pointwise: Sequence[str] = ()
@@ -138,6 +146,29 @@ class _Chains(NamedTuple):
 
 
 def run_sampler(model: pm.Model, request: Request, rng: np.random.Generator) -> Run:
+    """Sample, and sample again if the request's risk needs more draws. Only the last run's doubts count."""
+    found, risk = _run_once(model, request, rng), request.risk
+    if risk is None:
+        return found
+    request, stats = replace(request, thin=found.thin), compat.group(found.idata, "sample_stats")
+    assert stats is not None
+    total = draws_wanted(risk, _CONFIDENCE, _stride(model, found), int(stats["n_steps"].max()))
+    if total <= stats["n_steps"].size:
+        return found
+    checks.fits_memory(total * 2000, f"The {total:,} draws for a risk of {risk:g}", "Raise the risk (--risk).")
+    found = _run_once(model, replace(request, draws=math.ceil(total / request.chains)), rng)
+    if total < draws_needed(risk, _CONFIDENCE, stride := _stride(model, found)):
+        more = math.ceil(draws_needed(risk, _CONFIDENCE, 2 * stride) / request.chains)
+        found = _run_once(model, replace(request, draws=more), rng)
+    return found
+
+
+def _stride(model: pm.Model, run: Run) -> int:
+    """Every how many draws one is independent, in the trajectory where that is most."""
+    return max((Draws.read(run.idata, name).stride for name in rollouts_in(model.deterministics)), default=1)
+
+
+def _run_once(model: pm.Model, request: Request, rng: np.random.Generator) -> Run:
     """The posterior, with a density that has been compared with PyMC's."""
     with progress("Sampling", request.chains * request.draws, request.progressbar) as bar:
         density = density_of(model, _recorded(model, request.var_names), request.filter, rng)

@@ -1,6 +1,5 @@
 """What can be said of a plan's risk, from trials that played no part in making it."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, Context
@@ -15,11 +14,6 @@ _MOST_SPANS = 4  # that a sentence lists for one constraint
 def violation_bound(violations: int, trials: int, confidence: float) -> float:
     """Upper confidence limit of a binomial proportion (Clopper and Pearson, 1934)."""
     return 1.0 if violations >= trials else float(betaincinv(violations + 1, trials - violations, confidence))
-
-
-def trials_needed(risk: float, confidence: float) -> int:
-    """The fewest trials whose bound is at most `risk`, if none of them is a violation."""
-    return math.ceil(math.log1p(-confidence) / math.log1p(-risk))
 
 
 @dataclass(frozen=True)

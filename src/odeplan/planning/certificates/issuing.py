@@ -8,16 +8,17 @@ from odeplan.planning.certificates.certificate import Certificate, violation_bou
 from odeplan.planning.certificates.judging import covers_of, failures
 from odeplan.planning.certificates.trial_kernels import may_hide_peaks
 from odeplan.planning.certificates.trials import Trials
+from odeplan.planning.rules.rule import Rule
 from odeplan.planning.transcription import Transcription
 from odeplan.support.checks import Array
 
 
 def certificate_of(
-    transcription: Transcription, controls: Array, trials: Trials, confidence: float, share: float = 1.0
+    transcription: Transcription, policy: Rule | Array, trials: Trials, confidence: float, share: float = 1.0
 ) -> Certificate:
     """The certificate from `trials`, which may use up `share` of the chance `1 - confidence` of erring."""
     (violations, count), covers = (
-        trials.tally(failures(transcription, controls, trials.lanes)),
+        trials.tally(failures(transcription, policy, trials.lanes)),
         covers_of(transcription),
     )
     bound = violation_bound(violations, count, 1 - share * (1 - confidence))

@@ -10,6 +10,7 @@ A certificate rests on this alone, so it takes nothing from the solvers: not the
   do not bring the ceiling down, something does hide there, and the draw fails.
 - A stiff system's steps are graded after each jump, since its transient may be over before the first sample.
 - Process noise is refined along a Brownian bridge, and g is raised by what such a path adds between its samples.
+- Under a rule, each division runs the whole loop again, with the same errors and losses of the readings.
 - Any excess beyond rounding counts. The one exception is an excess that all draws share, and that is within the
   planner's tolerance: it comes from the solver and not from what is unknown.
 """
@@ -28,13 +29,18 @@ import numpy as np
 from odeplan.draws.lanes import Lanes
 from odeplan.dynamics.accuracy import extreme_lanes
 from odeplan.dynamics.grid import WHITE
+from odeplan.dynamics.rollout import slots_at
 from odeplan.dynamics.transients import graded
 from odeplan.errors import warn
 from odeplan.kernels.scan import Scan, once
 from odeplan.planning.certificates.certificate import Spans
 from odeplan.planning.certificates.trial_kernels import Samples, peaks_scan, tolerance_scan
 from odeplan.planning.problem import Problem
-from odeplan.planning.stage import Column, constraints_of, equations_key
+from odeplan.planning.rules.closed_loop import stage_nodes
+from odeplan.planning.rules.futures import Futures, draw_errors
+from odeplan.planning.rules.plant_kernels import sensing_key
+from odeplan.planning.rules.rule import Plant, Rule
+from odeplan.planning.stage import Column, constraints_of
 from odeplan.planning.transcription import NUDGE, Transcription
 from odeplan.support.checks import Array
 
@@ -106,17 +112,17 @@ def covers_of(transcription: Transcription) -> dict[str, Spans]:
     return covers
 
 
-def failures(transcription: Transcription, controls: Array, lanes: Lanes, allowance: float = 0.0) -> Array:
-    """For each of `lanes`, whether it fails under `controls`. Its noise is none that the planner could have seen.
+def failures(transcription: Transcription, policy: Rule | Array, lanes: Lanes, allowance: float = 0.0) -> Array:
+    """For each of `lanes`, whether it fails under a rule or fixed controls, with noise that no planner has seen.
 
     An `allowance`, relative to the constraints' scales, is for judging a plan's own scenarios. Trials get none.
     """
     failed, finite = lanes.lost.copy(), np.flatnonzero(~lanes.lost)
     if not finite.size:
         return failed
-    judge = _Judge(transcription, controls, lanes.take(finite), allowance)
+    judge = _Judge(transcription, policy, lanes.take(finite), allowance)
     rng = np.random.default_rng([*lanes.seeds[:4].tolist(), len(lanes)])
-    at_once = max(_AT_ONCE // (judge.steps * judge.noisy or 1), 256)
+    at_once = max(_AT_ONCE // (judge.steps * judge.noisy + judge.kept or 1), 256)
     for part in np.array_split(finite, math.ceil(len(finite) / at_once)):
         failed[part] = judge.failures(lanes.take(part), rng)
     if judge.unresolved.any():
@@ -128,10 +134,11 @@ def failures(transcription: Transcription, controls: Array, lanes: Lanes, allowa
     return failed
 
 
-def _with_transients(transcription: Transcription, controls: Array, lanes: Lanes) -> Transcription:
-    """The transcription on a grid that shows a stiff system's response to these controls."""
+def _with_transients(transcription: Transcription, controls: Array, lanes: Lanes, reacts: bool) -> Transcription:
+    """The transcription on a grid that shows a stiff system's response to these controls, and to a rule's changes."""
     if transcription.problem.system.method == "rk4":  # which is stable only on such a grid
         return transcription
+    controls = controls + reacts * NUDGE * transcription.control_scales * (1 + np.arange(len(controls))[:, None] % 2)
     extremes = lanes.take(extreme_lanes(lanes.rows.T))
     nodes = graded(transcription.open_loop(controls), extremes.initial, extremes.params).nodes
     grid = replace(transcription.grid, nodes=nodes)
@@ -142,11 +149,14 @@ class _Judge:
     """One plan's trials on `lanes`, whose paths have not failed yet.
 
     Attributes:
+        kept: How many numbers each lane needs for a rule's readings and decisions.
         unresolved: For each constraint, how many draws have failed by its ceiling alone.
     """
 
-    def __init__(self, transcription: Transcription, controls: Array, lanes: Lanes, allowance: float) -> None:
-        self.transcription = transcription = _with_transients(transcription, controls, lanes)
+    def __init__(self, transcription: Transcription, policy: Rule | Array, lanes: Lanes, allowance: float) -> None:
+        self.rule, controls = (policy, policy.expected) if isinstance(policy, Rule) else (None, policy)
+        self.kept = 0 if self.rule is None else self.rule.law.size // self.rule.sizes.controls + len(self.rule.usual.T)
+        self.transcription = transcription = _with_transients(transcription, controls, lanes, self.rule is not None)
         self.controls, self.example, self.constraints = controls, lanes.take(slice(1)), judged(transcription.problem)
         self.allowances = {
             each: allowance * transcription.scales[transcription.columns.index(each)] for each in self.constraints
@@ -159,11 +169,15 @@ class _Judge:
     def failures(self, lanes: Lanes, rng: np.random.Generator) -> Array:
         """Divide the steps for as long as some of `lanes` are undecided."""
         failed, undecided = np.zeros(len(lanes), dtype=bool), np.arange(len(lanes))
-        shocks = rng.standard_normal((self.steps + 1, self.noisy, len(lanes)))
-        history = [self._peaks(1, lanes, shocks)]
+        shocks, problem = rng.standard_normal((self.steps + 1, self.noisy, len(lanes))), self.transcription.problem
+        errors = (
+            np.empty((0, len(lanes))) if self.rule is None else draw_errors(problem, self.rule.schedule, lanes, rng)
+        )
+        futures = Futures(lanes, shocks, errors)
+        history = [self._peaks(1, futures)]
         for coarser, parts in pairwise(self.levels):
-            shocks = _bridged(shocks, parts // coarser, rng)
-            run = parts, lanes.take(undecided), shocks
+            futures = replace(futures, shocks=_bridged(futures.shocks, parts // coarser, rng))
+            run = parts, futures
             peaks = self._peaks(*run)
             error = peaks.error(history[-1])
             clear = peaks.is_clear(error)
@@ -184,7 +198,7 @@ class _Judge:
             going_on = open_to_doubt.any(axis=0) & ~(excess > error).any(axis=0)
             if not going_on.any():
                 break
-            undecided, shocks, shared = undecided[going_on], shocks[..., going_on], shared[:, going_on]
+            undecided, futures, shared = undecided[going_on], futures.take(going_on), shared[:, going_on]
             history = [each.among(going_on) for each in (history[-1], peaks)]
         return failed
 
@@ -197,35 +211,51 @@ class _Judge:
         flags = fine.begins, (at % 2 == 1) & (parts > 1), at == at[-1]
         return np.column_stack([rows, *flags, *offsets, self.controls[fine.interval]])
 
-    def _peaks(self, parts: int, lanes: Lanes, shocks: Array) -> _Peaks:
-        finite, (*peaks, _) = self._run(peaks_scan, [-np.inf, -np.inf, -np.inf, 0.0], self.rows(parts), lanes, shocks)
+    def _peaks(self, parts: int, futures: Futures) -> _Peaks:
+        finite, (*peaks, _) = self._run(peaks_scan, [-np.inf, -np.inf, -np.inf, 0.0], parts, futures)
         return _Peaks(parts, *(_with_path(each, finite) for each in peaks))
 
-    def _beyond_tolerance(self, parts: int, lanes: Lanes, shocks: Array) -> Array:
+    def _beyond_tolerance(self, parts: int, futures: Futures) -> Array:
         """As `_Peaks.seen`, but less the planner's tolerance."""
-        finite, (gross, _) = self._run(tolerance_scan, [-np.inf, self._least_size], self.rows(parts), lanes, shocks)
+        finite, (gross, _) = self._run(tolerance_scan, [-np.inf, self._least_size], parts, futures)
         return _with_path(gross, finite)
 
     @cached_property
     def _least_size(self) -> Array:
         """The size of each constraint's terms under slightly other controls, for where a plan holds them all at 0."""
+        if self.rule is not None:  # under which no solver has left an excess, and an unstable path would be no guide
+            return np.zeros((len(self.constraints), 1))
         nudged, calm = self.rows(1).copy(), np.zeros((self.steps + 1, self.noisy, 1))
         nudged[:, -self.controls.shape[1] :] += NUDGE * self.transcription.control_scales
-        _, (_, size) = self._run(tolerance_scan, [-np.inf, 0.0], nudged, self.example, calm)
+        carry = np.vstack([self.example.initial, np.repeat([-np.inf, 0.0], len(self.constraints))[:, None]])
+        size = self._scan(tolerance_scan)(carry, self.example.params, nudged, None, [calm])[0][-len(self.constraints) :]
         return np.where(np.isfinite(size), size, 0)
 
+    def _scan(self, build: Callable[[Samples], Scan]) -> Scan:
+        problem, carried = self.transcription.problem, self.rule is not None
+        return once(
+            (build.__name__, carried, sensing_key(problem), *self.constraints),
+            lambda: build(Samples(problem, self.constraints, carried=carried)),
+        )
+
     def _run(
-        self, build: Callable[[Samples], Scan], first: list[float | Array], rows: Array, lanes: Lanes, shocks: Array
+        self, build: Callable[[Samples], Scan], first: list[float | Array], parts: int, futures: Futures
     ) -> tuple[Array, list[Array]]:
         """Whether each path stays finite, and what a scan carries for each constraint from its `first` values."""
-        problem, shape = self.transcription.problem, (len(self.constraints), len(lanes))
-        scan = once(
-            (build.__name__, equations_key(problem), *self.constraints),
-            lambda: build(Samples(problem, self.constraints)),
-        )
-        carry = np.vstack([lanes.initial, *(np.broadcast_to(each, shape) for each in first)])
-        states, carried = np.split(scan(carry, lanes.params, rows, None, [shocks])[0], [len(lanes.initial)])
-        return np.isfinite(states).all(axis=0), list(carried.reshape(len(first), *shape))
+        count, futures = len(futures), futures if self.rule is None else futures.padded()
+        lanes, shape, rows = futures.lanes, (len(self.constraints), len(futures)), self.rows(parts)
+        states, held = len(lanes.initial), 0 if self.rule is None else self.controls.shape[1]
+        carry = np.vstack([lanes.initial, np.zeros((held, len(lanes))), *(np.broadcast_to(k, shape) for k in first)])
+        if self.rule is None:
+            final = self._scan(build)(carry, lanes.params, rows, None, [futures.shocks])[0]
+        else:
+            nodes = np.append(parts * stage_nodes(self.transcription, self.rule.schedule)[:-1], len(rows))
+            slots = slots_at(nodes[1:] - 1, len(rows))[0]
+            final, record, run = self._scan(build).bind(carry, lanes.params, rows[:, :-held], slots, [futures.shocks])
+            sensed = record.reshape(len(record), -1, 2, len(lanes))
+            self.rule.follow(nodes, Plant(run, final[states : states + held], sensed, slots), futures.errors)
+        carried = final[states + held :].reshape(len(first), *shape)[..., :count]
+        return np.isfinite(final[:states, :count]).all(axis=0), list(carried)
 
 
 def _with_path(peaks: Array, finite: Array) -> Array:

@@ -12,23 +12,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import betaincinv
 
+from odeplan.draws.amounts import DESIGN_SHARE, ERROR_SHARES, draws_needed, trials_needed
 from odeplan.draws.lanes import Lanes
 from odeplan.draws.posterior_draws import Draws
 from odeplan.draws.scenarios import Scenarios, lineage_of
 from odeplan.dynamics.system import System
 from odeplan.errors import DataError
-from odeplan.planning.certificates.certificate import Certificate, trials_needed
+from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.certificates.issuing import certificate_of
 from odeplan.planning.certificates.scenario_removal import Design, design_for
 from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
+from odeplan.planning.rules.rule import Rule
 from odeplan.planning.shooting import Shooting
 from odeplan.planning.solvers.solving import running_away
 from odeplan.planning.transcription import Transcription
 from odeplan.support.checks import Array
 
-_DESIGN_SHARE = 0.35  # how many draws make the design, as a share of the independent ones
 _MOST_DESIGN_DRAWS = 100  # over the risk: more would hardly change the plan
-_SHARES = ((0.8, 0.15, 0.04, 0.01), (0.8, 0.15, 0.05), (0.8, 0.2), (1.0,))  # of the chance of erring, by attempt
 _HOLDING = 2  # scenarios that are expected to hold a plan in place
 _PRECISION = 1e-3  # of the cost; the choice of scenarios moves it far more
 _CAUTIONS = (0.5, 2, 6, 40)  # by how many standard errors each attempt aims below what would pass
@@ -43,15 +43,9 @@ class Attempt:
     share: float = 1.0
 
 
-def draws_needed(risk: float, confidence: float, stride: int = 1) -> int:
-    """Enough draws for a search with three attempts, if every `stride`-th is independent."""
-    trials = trials_needed(risk, 1 - _SHARES[1][-1] * (1 - confidence))
-    return math.ceil(1.02 * (trials + 16) * stride / (1 - _DESIGN_SHARE))
-
-
 def error_shares(trials: int, risk: float, confidence: float) -> tuple[float, ...]:
     """The shares of the most attempts that could each succeed with so many trials; none if not even one could."""
-    return next((each for each in _SHARES if trials >= trials_needed(risk, 1 - each[-1] * (1 - confidence))), ())
+    return next((each for each in ERROR_SHARES if trials >= trials_needed(risk, 1 - each[-1] * (1 - confidence))), ())
 
 
 def split(
@@ -62,10 +56,10 @@ def split(
     if isinstance(source, Scenarios):
         draws, total, apart = lineage_of(source)[0], len(source), fresh_trials(source, system, NONE_SEEN, rng)
         order = np.argsort(rng.permutation(len(apart.lanes))[apart.families], kind="stable")  # repeats stay together
-        design = apart.lanes.take(rng.permutation(order[: min(math.ceil(_DESIGN_SHARE * len(order)), most)]))
+        design = apart.lanes.take(rng.permutation(order[: min(math.ceil(DESIGN_SHARE * len(order)), most)]))
     else:  # each chain's beginning goes to the design, which bears closer draws than trials do
         draws, total, (chains, length) = source, len(source.flat), source.values.shape[:2]
-        each = min(math.ceil(_DESIGN_SHARE * length / draws.stride), math.ceil(most / chains))
+        each = min(math.ceil(DESIGN_SHARE * length / draws.stride), math.ceil(most / chains))
         positions = (math.ceil(draws.stride / 2) * np.arange(each) + length * np.arange(chains)[:, None]).ravel()
         design = draws.lanes(system, rng.permutation(positions), rng)
     trials = fresh_trials(source, system, np.append(seen, design.fingerprints(system)), rng)
@@ -94,32 +88,46 @@ def designs(
     if 0 < (runaway := running_away(pool)).mean() < risk:
         pool = pool.among(np.flatnonzero(~runaway), pool.costed)
         lost += round(runaway.mean() * trials.count)
+    for share, aim in aims(len(pool.lanes), trials, lost, risk, confidence):
+        design = design_for(pool, aim, risk, method, start, holding)
+        start, holding = design.solution.controls, design.holding
+        yield Attempt(design, share=share)
+
+
+def aims(designs: int, trials: Trials, lost: int, risk: float, confidence: float) -> Iterator[tuple[float, float]]:
+    """Each attempt's share of the chance of erring, and the risk to design it for, if `lost` trials fail anyway."""
     for share, caution in zip(error_shares(trials.count, risk, confidence), _CAUTIONS, strict=False):
         allowed = _allowed(trials.count, risk, 1 - share * (1 - confidence))
         # What lost draws use up is not left for the design. Where they use up all, it aims as if there were none.
         allowed -= 0 if hopeless(trials, risk, confidence) else lost
-        design = design_for(pool, _aim(len(pool.lanes), trials.count, allowed, caution), risk, method, start, holding)
-        start, holding = design.solution.controls, design.holding
-        yield Attempt(design, share=share)
+        yield share, _aim(designs, trials.count, allowed, caution)
 
 
 def search(
     attempts: Iterable[Attempt], transcription: Transcription, trials: Trials, risk: float, confidence: float
 ) -> Attempt:
     """The first attempt whose certified bound is at most `risk`; else the last safe one, else an unsafe one."""
-    tried: list[Attempt] = []
+    last = None
     for attempt in attempts:
-        design = attempt.design
-        if design.failing.size:
-            return tried[-1] if tried else Attempt(design)
-        certificate = certificate_of(transcription, design.solution.controls, trials, confidence, attempt.share)
-        if hopeless(trials, risk, confidence):
-            doubt = f"the ODE has no finite solution in too many draws for a risk of {risk:g}"
-            return replace(attempt, certificate=replace(certificate, doubts=(*certificate.doubts, doubt)))
-        tried.append(replace(attempt, certificate=certificate))
-        if certificate.bound <= risk:
+        if attempt.design.failing.size:
+            return last or Attempt(attempt.design)
+        certificate = tried(transcription, attempt.design.solution.controls, trials, risk, confidence, attempt.share)
+        last = replace(attempt, certificate=certificate)
+        if certificate.bound <= risk or hopeless(trials, risk, confidence):
             break
-    return tried[-1]
+    assert last is not None
+    return last
+
+
+def tried(
+    transcription: Transcription, policy: Rule | Array, trials: Trials, risk: float, confidence: float, share: float
+) -> Certificate:
+    """An attempt's certificate, which is void if no plan could be certified at `risk`."""
+    certificate = certificate_of(transcription, policy, trials, confidence, share)
+    if not hopeless(trials, risk, confidence):
+        return certificate
+    doubt = f"the ODE has no finite solution in too many draws for a risk of {risk:g}"
+    return replace(certificate, doubts=(*certificate.doubts, doubt))
 
 
 def hopeless(trials: Trials, risk: float, confidence: float) -> bool:
@@ -152,5 +160,5 @@ def _too_few(risk: float, confidence: float, total: int, draws: Draws, trials: T
     thinned = f", of which every {draws.stride} count as one independent draw" if draws.stride > 1 else ""
     return DataError(
         f"risk={risk:g} at {100 * confidence:g}% confidence needs about {needed} draws, but there are "
-        f"{total}{thinned}. Draw that many in all; {5 * needed} give a cheaper plan."
+        f"{total}{thinned}. Draw that many in all; od.sample(risk={risk:g}) makes enough for a cheaper plan."
     )

@@ -10,6 +10,7 @@ from odeplan.kernels.scan import Scan
 from odeplan.kernels.tape import Tape
 from odeplan.planning.certificates.enclosures import Arc, enclose, operate
 from odeplan.planning.problem import Problem
+from odeplan.planning.rules.plant_kernels import sensed
 from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Moments, columns_of, constraints_of, values_of
 from odeplan.planning.transcription import TOLERANCE
 
@@ -21,7 +22,8 @@ class Samples:
     """Some of a problem's constraints in one part of a step, as symbols with one row a constraint.
 
     A row of the table is `Step.row`, the flags `begins`, `second` (of a pair of parts) and `last`, each constraint's
-    offset at the part's start and at its end, and the controls.
+    offset at the part's start and at its end, and the controls. Under a rule, where they are `carried`, the controls
+    follow the state in the carry instead, and the scan records what the sensors see.
 
     Attributes:
         before, start, end: g at the node, just after the node's doses, and at the part's end.
@@ -31,13 +33,14 @@ class Samples:
         curved, ceiling: Whether g is not affine, and so may be rougher than the path; and what it cannot exceed.
     """
 
-    def __init__(self, problem: Problem, constraints: list[Column]) -> None:
+    def __init__(self, problem: Problem, constraints: list[Column], *, carried: bool) -> None:
         moments, own = Moments(problem), [constraints_of(problem).index(each) for each in constraints]
         self.step, self.count = moments.step, len(constraints)
         self.second, self.last, starting, ending = ca.SX.sym("second"), ca.SX.sym("last"), self.symbol(), self.symbol()
-        self.row = ca.vertcat(
-            self.step.row, self.step.begins, self.second, self.last, starting, ending, self.step.chosen
-        )
+        self.row = ca.vertcat(self.step.row, self.step.begins, self.second, self.last, starting, ending)
+        self.row = self.row if carried else ca.vertcat(self.row, self.step.chosen)
+        self.held = self.step.chosen if carried else ca.SX(0, 1)
+        self.record = sensed(problem, self.step, self.step.after) if carried else ca.SX(0, 1)
         self.applies, self.terms = starting > -np.inf, ca.fmax(moments.terms()[own, :], ca.fabs(starting))
         self.before, self.start = moments.before[own, :] + starting, moments.dosed[own, :] + starting
         self.end, self.spread = moments.end[own, :] + ending, moments.noise()[own, :] * ca.sqrt(self.step.h)
@@ -62,13 +65,13 @@ class Samples:
         """The scan that carries the state, and these symbols with their next values."""
         step, (symbols, updates) = self.step, zip(*carried, strict=True)
         return Scan(
-            carry=ca.vertcat(step.x, *symbols),
+            carry=ca.vertcat(step.x, self.held, *symbols),
             constant=step.p,
             row=self.row,
             sequences=[step.shock],
             root=step.root,
-            update=ca.vertcat(ca.if_else(self.last, step.x, step.after), *updates),
-            record=ca.SX(0, 1),
+            update=ca.vertcat(ca.if_else(self.last, step.x, step.after), self.held, *updates),
+            record=self.record,
         )
 
 

@@ -221,7 +221,8 @@ class _Program:
         claimed, simulated = float(found["f"]), shooting.penalised(shooting.evaluate(controls)) / self.unit
         if not doubt and not elastic and not np.isclose(simulated, claimed, rtol=1e-4, atol=1e-7):
             doubt = "the plant is so unstable that rounding errors spoil any plan of this horizon"
-        return Solution(controls, pressure, "ipopt", doubt)
+        states = found["x"].full()[self.controls.numel() :][: len(shooting.nodes) * len(self.state_scales)]
+        return Solution(controls, pressure, "ipopt", doubt, states.reshape(len(shooting.nodes), -1) * self.state_scales)
 
 
 def _size(at_start: Array, nudged: Array) -> Array:

@@ -48,6 +48,19 @@ def solve_elsewhere(shooting: Shooting, method: str, stuck: Solution) -> Solutio
     return best
 
 
+def reference(shooting: Shooting, method: str, start: Array | None) -> tuple[Solution, bool]:
+    """A solution for one scenario, with its states, for a rule to steer towards; and whether it is unstable."""
+    transcription = shooting.transcription
+    guess = _constant(transcription, 0.5) if start is None else transcription.admissible(start)
+    if shooting.growth(guess) > UNSTABLE:
+        solution = solve_ipopt(shooting, guess, held=True)
+        simulated = shooting.evaluate(solution.controls).finite
+        return solution, bool(solution.doubt) or not simulated or shooting.amplification(solution.controls) > UNSTABLE
+    solution = solve(shooting, method, start)
+    states = shooting.paths(solution.controls)[:, : len(shooting.system.states), 0]
+    return replace(solution, states=states), shooting.amplification(solution.controls) > UNSTABLE
+
+
 def _locally(shooting: Shooting, method: str, guess: Array, *, warm: bool) -> Solution:
     if method == "ipopt":
         return _by_ipopt(shooting, guess)

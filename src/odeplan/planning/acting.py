@@ -1,0 +1,48 @@
+"""`Plan.act`: the controls for now, from the readings so far."""
+
+from typing import Any
+
+import numpy as np
+
+from odeplan.dynamics import rounding
+from odeplan.errors import DataError
+from odeplan.planning.plan_data import PlanData
+from odeplan.planning.rules.readings import Series, checked, scheduled
+from odeplan.records.record import Record
+from odeplan.support import checks
+
+
+def act(plan: PlanData, time: float, readings: Any) -> dict[str, Any]:
+    """As `Plan.act` describes it."""
+    index, sensors = interval_at(plan, checks.number(time, "time")), plan.problem.stated.sensors
+    given = _in_record(plan, readings) if isinstance(readings, Record) else readings
+    series, runs = checked(given, tuple(sensors) or plan.problem.system.quantities)
+    if plan.rule is None:
+        controls = np.array([np.full(runs or 1, each[index]) for each in plan.controls.values()])
+    else:
+        table = scheduled(plan.rule, plan.problem, float(plan.times[0]), series, runs or 1, index)
+        controls = plan.rule.controls(table, index + 1)[-1].copy()
+    return dict(zip(plan.controls, controls if runs else controls[:, 0].tolist(), strict=True))
+
+
+def interval_at(plan: PlanData, time: float) -> int:
+    """The number of the control interval that holds `time`."""
+    index = int(np.searchsorted(plan.times, time + rounding.slack(time, plan.problem.horizon), side="right")) - 1
+    if not 0 <= index < len(plan.times) - 1:
+        remedy = "Pass the time as the record counts it, not from the plan's start" if index < 0 else "Plan again"
+        raise DataError(
+            f"t = {time:g} is outside the plan's horizon, which runs from {plan.times[0]:g} to before "
+            f"{plan.times[-1]:g}. {remedy}."
+        )
+    return index
+
+
+def _in_record(plan: PlanData, record: Record) -> dict[str, Series]:
+    """A reading beyond the sensor's range counts as that limit."""
+    (record, shift), found = plan.frame.adapted(record), {}
+    whole = record.since(record.first).at(max(record.now, float(plan.times[-1]) - shift))
+    for name, sensor in plan.problem.stated.sensors.items():
+        if (column := sensor.column or name) in whole:
+            readings = whole.measurements(column)
+            found[name] = readings.times + shift, readings.values
+    return found

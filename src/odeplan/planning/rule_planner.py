@@ -1,0 +1,207 @@
+"""Planning for a problem with sensors: the cheaper of a rule and of the fixed plan."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from odeplan.draws.lanes import Lanes
+from odeplan.dynamics.accuracy import TOLERANCE, check_step
+from odeplan.errors import InfeasibleError, ModelError, SolverError, warn
+from odeplan.planning.certificates import risk_search as risks
+from odeplan.planning.certificates.trials import Trials
+from odeplan.planning.course import Course
+from odeplan.planning.plan import Plan
+from odeplan.planning.plan_assembly import MOST_SHOWN, assemble, infeasible, uncertifiable
+from odeplan.planning.plan_data import Origin, as_band, control_table
+from odeplan.planning.rules.closed_loop import ClosedLoop
+from odeplan.planning.rules.futures import Futures
+from odeplan.planning.rules.rule import Rule
+from odeplan.planning.rules.rule_search import RuleSearch
+from odeplan.planning.shooting import Shooting, Solution
+from odeplan.planning.solvers.solving import reference
+from odeplan.support.checks import Array
+
+_MOST_AIM = 0.01  # without risk=, however few the scenarios
+_TELLING = 30  # scenarios, from which on their own cost says which plan is cheaper
+_PROGRESS = 0.7  # a search that is above the risk goes on while each attempt lowers it to this share
+_ROUGH = 1e-3  # the precision of the reference path's cost
+
+
+class RulePlanner:
+    """For the scenarios of `shooting`. The search begins at the controls `start`, or at an `earlier` rule.
+
+    Attributes:
+        unstable: Whether errors grow so fast that no fixed plan is worth seeking.
+    """
+
+    def __init__(
+        self, shooting: Shooting, origin: Origin, method: str, start: Array | None, earlier: Rule | None
+    ) -> None:
+        self.shooting, self.origin, self.earlier = shooting, origin, earlier
+        transcription, lanes = shooting.transcription, shooting.lanes
+        rng = np.random.default_rng([origin.seed, 1])
+        self.search = RuleSearch(replace(transcription, cushioned=True), lanes, shooting.costed, rng)
+        middle = Lanes(
+            *(np.median(each, axis=1, keepdims=True) for each in (lanes.initial, lanes.params)), lanes.seeds[:1]
+        )
+        calm = Shooting(replace(transcription, precision=_ROUGH), middle, None, 0 * shooting.shocks[..., :1])
+        self.reference, self.unstable = reference(calm, method, start)
+        assert self.reference.states is not None
+        if not np.isfinite(self.reference.states).all():
+            cause = calm.explain(calm.evaluate(self.reference.controls))
+            raise SolverError(f"No plan with a finite result was found: {cause}. Guard that, or shorten the step.")
+        self._latest: Rule | None = None
+
+    def for_scenarios(self, fixed: Callable[[], Plan]) -> Plan:
+        """A plan that keeps the hard constraints in all scenarios. `fixed` makes the fixed one."""
+        transcription, lanes = self.shooting.transcription, self.shooting.lanes
+        rule = self._rule(min(1 / (len(lanes) + 1), _MOST_AIM))
+        rule = self.search.safe_in(rule, self.search.loop.own(lanes))
+        course, rival, failure = Course.ruled(transcription, rule, lanes), None, None
+        try:
+            rival = None if self.unstable else fixed()
+        except (InfeasibleError, SolverError) as error:
+            failure = error
+        blind = control_table(failure.plan) if isinstance(failure, InfeasibleError) else self.reference.controls
+        if rival is not None and (course.failing.any() or not self._wins(course, control_table(rival), rival.cost)):
+            return rival
+        if not course.failing.any():
+            return self._assembled(course, blind if rival is None else control_table(rival), self.origin)
+        if isinstance(failure, InfeasibleError) and _broken(failure.plan) < course.failing.sum():
+            raise failure
+        raise self._infeasible(course, blind)
+
+    def at_risk(
+        self,
+        attempts: Iterator[risks.Attempt],
+        conclude: Callable[[risks.Attempt], Plan],
+        trials: Trials,
+        risk: float,
+        confidence: float,
+    ) -> Plan:
+        """At each aim, the cheaper of a rule and of the next of the fixed `attempts` goes to the trials.
+
+        Which one that is does not depend on the trials, so the shares of the chance of erring hold as they are.
+        `conclude` turns a certified fixed attempt into its plan.
+        """
+        transcription, blind, hopeful = self.shooting.transcription, self.reference.controls, not self.unstable
+        lanes, last, before = self.shooting.lanes.take(slice(self.shooting.costed)), None, np.inf
+        for share, aim in risks.aims(len(self.shooting.lanes), trials, trials.lost, risk, confidence):
+            rival = next(attempts) if hopeful else None
+            blind = blind if rival is None else rival.design.solution.controls
+            hopeful = rival is not None and not rival.design.failing.size
+            rule = self._rule(aim)
+            course, reached = Course.ruled(transcription, rule, lanes), self.search.risk
+            course = course if course.failing.all() else course.among(np.flatnonzero(~course.failing))
+            if rival is not None and hopeful and (reached > risk or not self._wins(course, blind, _cost(rival))):
+                certificate = risks.tried(transcription, blind, trials, risk, confidence, share)
+                if certificate.bound <= risk or risks.hopeless(trials, risk, confidence):
+                    return conclude(replace(rival, certificate=certificate))
+                last = replace(rival, certificate=certificate)
+                continue
+            origin, certificate = (
+                replace(self.origin, share=share),
+                risks.tried(transcription, rule, trials, risk, confidence, share),
+            )
+            if certificate.bound <= risk or risks.hopeless(trials, risk, confidence):
+                return replace(self._assembled(course, blind, origin), certificate=certificate)
+            last = None
+            if not hopeful and reached > max(risk, _PROGRESS * before):
+                break
+            before = reached
+        if last is not None:
+            return conclude(last)
+        tried = Course.ruled(transcription, rule, trials.lanes.take(~trials.lanes.lost).take(slice(MOST_SHOWN)))
+        error = uncertifiable(tried, self.shooting.costed, origin, certificate, risk)
+        error.plan = replace(error.plan, fixed_band=self._band(blind))
+        raise error
+
+    def _rule(self, aim: float) -> Rule:
+        if self._latest is None:
+            assert self.reference.states is not None
+            self._latest = self.search.first(self.reference.states, self.reference.controls, aim, self.earlier)
+            _require_positive_sds(self.search.loop, self._latest, self._extremes)
+        self._latest = self.search.improved(self._latest, aim)
+        return self._latest
+
+    def _wins(self, course: Course, controls: Array, cost: float) -> bool:
+        """Whether a rule is cheaper than fixed `controls`: in fresh futures, and in the scenarios, at this `cost`."""
+        assert course.rule is not None
+        own = self.search.survey
+        if course.cost >= cost and self.shooting.costed >= _TELLING:
+            return False
+        return own.cost < self.search.surveyed(self.search.fixed(course.rule, controls), own.futures).cost
+
+    def _assembled(self, course: Course, blind: Array, origin: Origin) -> Plan:
+        assert course.rule is not None
+        self._check_step(course.rule)
+        return replace(assemble(course, origin), fixed_band=self._band(blind))
+
+    def _infeasible(self, course: Course, blind: Array) -> InfeasibleError | SolverError:
+        assert course.rule is not None
+        self._check_step(course.rule)
+        if not (course.worst[course.transcription.hard] > 0).any():
+            return SolverError(
+                f"No rule was found under which all paths stay finite: {course.failing.sum()} of the scenarios fail. "
+                "Bound the states, read more often, or shorten the system's step."
+            )
+        error = infeasible(course, self.origin)
+        error.plan = replace(error.plan, fixed_band=self._band(blind))
+        return error
+
+    def _band(self, controls: Array) -> xr.Dataset:
+        """The lowest and highest path under fixed `controls`."""
+        costed = self.shooting.among(np.arange(self.shooting.costed))
+        course = Course.fixed(costed, Solution(controls, np.empty(0), ""))
+        paths = course.paths()[0]
+        edges = np.stack([np.fmin.reduce(paths, axis=2), np.fmax.reduce(paths, axis=2)])
+        return as_band(costed.system, costed.transcription.grid.nodes, edges.transpose(2, 0, 1))
+
+    @cached_property
+    def _extremes(self) -> Futures:
+        """A few scenarios, without any noise."""
+        futures = self.search.loop.own(self.shooting.lanes.take(slice(16)))
+        return replace(futures, shocks=0 * futures.shocks, errors=np.zeros(futures.errors.shape))
+
+    def _check_step(self, rule: Rule) -> None:
+        """Warn of a step that is too coarse. An unstable plant has to be judged with the rule in its loop."""
+        transcription, futures = self.shooting.transcription, self._extremes
+        if not self.unstable:
+            grid = transcription.open_loop(rule.expected)
+            check_step(grid, futures.lanes.initial, futures.lanes.params, np.arange(len(grid.nodes)))
+            return
+        paths = []
+        for parts in (1, 2):
+            loop = ClosedLoop(transcription.refined(parts), rule.schedule)
+            calm = replace(futures, shocks=np.zeros((len(loop.slots), *futures.shocks.shape[1:])))
+            paths.append(loop.run(rule, calm).path.quantities[::parts, : loop.states])
+        with np.errstate(all="ignore"):
+            errors = np.median(np.abs(paths[0] - paths[1]).max(axis=0) / np.abs(paths[1]).max(axis=0), axis=1)
+        if (errors > TOLERANCE).any():
+            system = transcription.problem.system
+            warn(
+                f"step={system.step:g} is too coarse: under the rule, halving it moves "
+                f"{system.states[np.nanargmax(errors)]} by {np.nanmax(errors):.2%} of its size. Shorten it."
+            )
+
+
+def _require_positive_sds(loop: ClosedLoop, rule: Rule, futures: Futures) -> None:
+    sds = np.median(loop.run(rule, futures).path.sensed[0, :, 1], axis=1)
+    for name, sd in zip(loop.problem.stated.sensors, sds, strict=True):
+        if not sd >= 0:
+            raise ModelError(f"sensors[{name!r}].sd() is {sd:g} at the start. Return a number of at least 0.")
+
+
+def _cost(attempt: risks.Attempt) -> float:
+    shooting = attempt.design.shooting
+    costed = shooting.among(np.arange(shooting.costed))
+    costed = costed.on(replace(costed.transcription, cushioned=False, margins=0.0))
+    return costed.penalised(costed.evaluate(attempt.design.solution.controls))
+
+
+def _broken(plan: Plan) -> int:
+    soft = plan.problem.stated.soft
+    return len({each for name, broken in plan.violations.items() if name not in soft for each in broken.scenarios})

@@ -1,0 +1,164 @@
+"""How a rule does in many futures: what it costs, and how near it comes to breaking a hard constraint.
+
+A run's score is its highest hard constraint, with each measured in its own spread at that node. So a run fails if its
+score is above 0, and constraints of any unit can be compared.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from odeplan.planning.rules.closed_loop import ClosedLoop, Runs
+from odeplan.planning.rules.futures import Futures
+from odeplan.planning.rules.rule import Rule
+from odeplan.planning.shooting import tail_weights
+from odeplan.planning.transcription import TOLERANCE, Transcription
+from odeplan.support.checks import Array
+
+_LEAST_TAIL = 24  # runs from which a quantile is read; further out it is extrapolated
+_FAR = 1e3  # the score of a run that is not finite
+_PEAK_WIDTH = 0.3  # of scores: nodes so near a run's peak share its gradient
+_TAIL_SLOPE = 0.3  # by about this much of a score, a normal tail's probability grows e-fold
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One rule in `futures`.
+
+    Attributes:
+        sample: The runs in the first of them.
+        spreads: Of the columns, in shape (nodes, columns, 1).
+        cost: The objective with the soft constraints' penalties, of the finite runs.
+        cost_spread: How much those runs differ in it.
+        extremes: Each reading's lowest and highest value in those runs.
+    """
+
+    futures: Futures
+    sample: Runs
+    spreads: Array
+    scores: Array
+    cost: float
+    cost_spread: float
+    extremes: Array
+
+    @classmethod
+    def of(cls, loop: ClosedLoop, rule: Rule, futures: Futures, scenarios: int, spreads: Array | None = None) -> Survey:
+        """The worst case is that of so many `scenarios`. Give `spreads` to compare with an earlier survey."""
+        transcription, parts, sample = loop.transcription, [], None
+        low, high = np.outer([np.inf, -np.inf], np.ones(len(rule.schedule.known)))
+        for runs in loop.in_chunks(rule, futures):
+            sample = sample or runs
+            spreads = _spreads(transcription, runs) if spreads is None else spreads
+            parts.append([scores_of(transcription, runs, spreads), runs.costs, *soft_excess(transcription, runs)])
+            readings = np.column_stack([low, high, runs.readings[:, np.isfinite(runs.costs)]])
+            low, high = np.fmin.reduce(np.delete(readings, 1, 1), axis=1), np.fmax.reduce(readings[:, 1:], axis=1)
+        assert sample is not None and spreads is not None
+        table = np.hstack(parts)[:, : len(futures)]
+        if not (sound := np.isfinite(table).all(axis=0)).any():
+            return cls(futures, sample, spreads, table[0], math.inf, 1.0, np.array([low, high]))
+        costs, excess = table[1, sound], table[2:, sound]
+        cost = cost_weights(transcription, costs, scenarios) @ costs
+        cost += sum(worst_weights(each, scenarios) @ each for each in excess)
+        spread = np.ptp(np.quantile(costs + excess.sum(axis=0), [0.1, 0.9])) / 2.6
+        return cls(
+            futures,
+            sample,
+            spreads,
+            table[0],
+            float(cost),
+            float(max(spread, 1e-4 * abs(cost)) or 1),
+            np.array([low, high]),
+        )
+
+    @property
+    def risk(self) -> float:
+        """The share of the runs that fail."""
+        return float(np.mean(self.scores > 0))
+
+    def quantile(self, share: float) -> float:
+        """The score that this share of all futures exceeds. It is above 0 if the risk is above `share`."""
+        ranked, wanted = np.sort(self.scores)[::-1], share * len(self.scores)
+        if wanted >= _LEAST_TAIL / 2 or ranked[_LEAST_TAIL] == -np.inf:
+            return float(ranked[int(wanted)])
+        slope = (ranked[_LEAST_TAIL // 4] - ranked[_LEAST_TAIL]) / math.log(4)  # of an exponential tail
+        return float(ranked[_LEAST_TAIL] + slope * math.log(_LEAST_TAIL / wanted))
+
+    def shortfall(self, aim: float) -> float:
+        """By how much the scores must fall for a risk of `aim`. It is below 0 where they may rise."""
+        quantile, size = self.quantile(aim), len(self.scores)
+        # Runs that start on a limit all have the score 0, however safe they are afterwards.
+        by_count = _TAIL_SLOPE * math.log((self.risk * size + 1) / (aim * size + 1))
+        return max(quantile, by_count) if quantile > 0 else min(quantile, by_count)
+
+
+@np.errstate(all="ignore")
+def _spreads(transcription: Transcription, runs: Runs) -> Array:
+    """The standard deviation that a normal column with the same upper tail would have.
+
+    Where the runs hardly differ, as at a known start, a share of the spread at other times serves.
+    """
+    columns = np.sort(runs.path.columns[..., :256], axis=2)
+    size = columns.shape[2]
+    spreads = np.nan_to_num(columns[..., size * 39 // 40] - columns[..., size * 3 // 4], posinf=0) / 1.29
+    usual = np.maximum(spreads.sum(axis=0) / np.maximum((spreads > 0).sum(axis=0), 1), 1e-3 * transcription.scales)
+    return np.maximum(spreads, usual / 4)[..., None]
+
+
+@np.errstate(all="ignore")
+def _scaled(transcription: Transcription, columns: Array, spreads: Array) -> Array:
+    hard = transcription.hard
+    return (columns[:, hard] - TOLERANCE / 2 * transcription.scales[hard, None]) / spreads[:, hard]
+
+
+def scores_of(transcription: Transcription, runs: Runs, spreads: Array) -> Array:
+    """Each run's score."""
+    scores = _scaled(transcription, runs.path.columns, spreads).max(axis=(0, 1), initial=-_FAR)
+    return np.where(np.isnan(runs.costs) | ~(scores < _FAR), _FAR, scores)
+
+
+@np.errstate(all="ignore")
+def score_multipliers(transcription: Transcription, columns: Array, spreads: Array) -> Array:
+    """The derivative of each run's score by its `columns`, shared among the nodes near its peak."""
+    scaled, found = _scaled(transcription, columns, spreads), np.zeros(columns.shape)
+    near = np.maximum(scaled - scaled.max(axis=(0, 1)) + _PEAK_WIDTH, 0) ** 2
+    found[:, transcription.hard] = np.nan_to_num(near / near.sum(axis=(0, 1)) / spreads[:, transcription.hard])
+    return found
+
+
+def _soft_groups(transcription: Transcription) -> list[tuple[Array, float]]:
+    """The columns and the weight of each soft constraint."""
+    groups = [np.flatnonzero(each) for each in transcription.groups.T]
+    weights = transcription.soft_weights / transcription.scales
+    return [(each, weights[each[0]]) for each in groups if weights[each[0]]]
+
+
+def soft_excess(transcription: Transcription, runs: Runs) -> list[Array]:
+    """For each soft constraint, the penalty of each run's largest excess."""
+    columns = runs.path.columns
+    return [weight * columns[:, own].max(axis=(0, 1), initial=0) for own, weight in _soft_groups(transcription)]
+
+
+def soft_multipliers(transcription: Transcription, columns: Array, scenarios: int) -> Array:
+    """The derivative of the soft constraints' penalties by the runs' `columns`."""
+    found = np.zeros(columns.shape)
+    for own, weight in _soft_groups(transcription):
+        peaks = columns[:, own].max(axis=(0, 1), initial=0)
+        at_peak = (columns[:, own] == peaks) & (peaks > 0)
+        found[:, own] = weight * worst_weights(peaks, scenarios) * at_peak / np.maximum(at_peak.sum(axis=(0, 1)), 1)
+    return found
+
+
+def worst_weights(values: Array, scenarios: int) -> Array:
+    """The weights whose product with `values` is the expected largest of so many `scenarios` from among them."""
+    weights = np.empty(len(values))
+    weights[np.argsort(values)] = np.diff(np.linspace(0, 1, len(values) + 1) ** scenarios)
+    return weights
+
+
+def cost_weights(transcription: Transcription, costs: Array, scenarios: int) -> Array:
+    """The weights whose product with `costs` is the objective that so many `scenarios` can be expected to have."""
+    tail = transcription.problem.stated.tail
+    return tail_weights(costs, tail) if tail * scenarios > 1 else worst_weights(costs, scenarios)
