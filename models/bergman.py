@@ -67,6 +67,11 @@ def problem(record: od.Record) -> od.Problem:
     )
 
 
+def sensors(record: od.Record) -> dict[str, od.Sensor]:
+    """A reading each quarter of an hour."""
+    return {"G": od.Sensor(every=15, sd=MEASUREMENT_SD)}
+
+
 def example(random_seed: int) -> od.Record:
     """A patient from the priors, measured 200 times in the twelve hours before time 0, with dinner an hour away."""
     rng = np.random.default_rng(random_seed)

@@ -18,7 +18,7 @@ measured = ["glucose", "fingerstick"]
 control_columns = {"depot": "bolus", "stomach": "carbs"}
 window = "24h"
 
-TARGET, FLOOR = 120, 54  # mg/dL
+TARGET, FLOOR, HIGH = 120, 54, 180  # mg/dL
 USUAL_MEAL = 50  # g, for a diary that only marks its meals
 # Injected insulin reaches the depot at a rate that rises, holds, falls and ends so many minutes after the injection.
 RELEASE = {"regular": (0, 30, 60, 240), "nph": (0, 180, 420, 900), "long_acting": (0, 360, 1440, 1800)}
@@ -171,6 +171,7 @@ def model(record: od.Record, system: od.System = system) -> pm.Model:
             if each.times.size:
                 level, first = path["G"][first : first + each.times.size], first + each.times.size
                 error = pm.LogNormal(f"{name}_error", np.log(0.02), 0.9)
+                pm.Deterministic(f"{name}_sd", np.sqrt(2) * error * (HIGH + TARGET) / 2)  # for `sensors`
                 reading = pm.StudentT.dist(nu=4, mu=level, sigma=error * (level + TARGET) / 2)
                 if np.isfinite([each.lower, each.upper]).any():
                     reading = pm.Censored.dist(reading, lower=each.lower, upper=each.upper)
@@ -179,9 +180,9 @@ def model(record: od.Record, system: od.System = system) -> pm.Model:
 
 
 def problem(record: od.Record) -> od.Problem:
-    """Four hours at the least risk in log glucose, with boluses now and at announced meals.
+    """Four hours at the least risk in log glucose, with boluses now and at announced meals, and snacks to stay safe.
 
-    A pump also has its basal rate. Without one, the only way to head off a low is a snack now.
+    A pump also has its basal rate.
     """
     (ratio, need), eaten, pump = therapy(record), meals(record), "basal_rate" in record
     ahead = eaten.times - record.now
@@ -189,18 +190,26 @@ def problem(record: od.Record) -> od.Problem:
 
     def risk(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> od.Expression:
         off = np.log(np.maximum(x.G, 10) / TARGET)
-        effort = 1e-3 * (u.basal_rate / need - 1) ** 2 if pump else 0.1 * u.stomach
-        return off**2 + 3 * np.minimum(off, 0) ** 2 + effort
+        effort = 1e-3 * (u.basal_rate / need - 1) ** 2 if pump else 0
+        return off**2 + 3 * np.minimum(off, 0) ** 2 + 0.01 * u.stomach + effort
 
     return od.Problem(
         system,
-        grid=[0, 15, 30, 60, 90, 120, 150, 180, 210, 240],
-        controls={"depot": (0, 3 * need + 1.5 * eaten.amounts[announced].max(initial=0) / ratio)}
-        | ({"basal_rate": (0, 4 * need)} if pump else {"stomach": (0, 60)}),
-        dose_times={"depot": np.union1d([0], ahead[announced])} | ({} if pump else {"stomach": [0]}),
+        horizon=240,
+        intervals=16,
+        controls={"depot": (0, 3 * need + 1.5 * eaten.amounts[announced].max(initial=0) / ratio), "stomach": (0, 30)}
+        | ({"basal_rate": (0, 4 * need)} if pump else {}),
+        dose_times={"depot": np.union1d([0], ahead[announced]), "stomach": np.arange(0, 240, 15)},
         inputs={"injected": injected(record)} | ({} if pump else {"basal_rate": 0}),
         doses={"depot": record.doses("bolus", optional=True), "stomach": eaten},
         running_cost=risk,
-        # No action works sooner, and further ahead only a plan that reacts to readings could keep the floor.
-        bounds={"G": (od.Steps(record.now + np.array([0, 30, 60]), [None, FLOOR, None]), None)},
+        bounds={"G": (od.Steps(record.now + np.array([0, 30]), [None, FLOOR]), None)},  # no action works sooner
     )
+
+
+def sensors(record: od.Record) -> dict[str, od.Sensor]:
+    """A sensor as often as it was read lately, or else a fingerstick each half hour. A few readings are lost."""
+    times = {name: np.unique(record.measurements(name).times) for name in measured if name in record}
+    column = max(times, key=lambda name: len(times[name]))
+    every = np.clip(5 * np.round(np.median(np.diff(times[column])) / 5), 5, 30) if len(times[column]) > 1 else 30
+    return {"G": od.Sensor(every=every, sd=f"{column}_sd" if len(times[column]) else 10, missing=0.05, column=column)}

@@ -25,6 +25,9 @@ Risk = Annotated[
 ]
 Window = Annotated[str | None, Option(metavar="SPAN", help="Learn from this long before now only, such as 36h.")]
 Strict = Annotated[bool, Option("--strict", help="Exit with status 4 if a certificate is void or missing.")]
+Feedback = Annotated[
+    bool, Option("--feedback", help="Plan a rule that reacts to the readings of the model file's sensors.")
+]
 Reader = Callable[[ModelFile], "Record"]
 
 DEFAULT_OUT = Path("odeplan-out")

@@ -1,12 +1,14 @@
 """`odeplan demo`."""
 
-from odeplan.commands.arguments import DEFAULT_OUT, Model, Out, Seed, Strict
+from odeplan.commands.arguments import DEFAULT_OUT, Feedback, Model, Out, Seed, Strict
 from odeplan.commands.messages import reporting
 from odeplan.commands.run import learn_and_plan
 from odeplan.control.model_file import ModelFile
 
 
-def demo(model: Model = "bergman", out: Out = DEFAULT_OUT, seed: Seed = 0, strict: Strict = False) -> None:
+def demo(
+    model: Model = "bergman", out: Out = DEFAULT_OUT, seed: Seed = 0, strict: Strict = False, feedback: Feedback = False
+) -> None:
     """Learn and plan on a model's simulated example."""
     with reporting() as doubts:
         from odeplan.commands import run_files
@@ -15,4 +17,6 @@ def demo(model: Model = "bergman", out: Out = DEFAULT_OUT, seed: Seed = 0, stric
         run_files.require_writable(out)
         file = ModelFile.load(model)
         record = file.example(seed)
-        learn_and_plan(file, file.prepare(record), Settings(seed), out, doubts, strict, example=record)
+        learn_and_plan(
+            file, file.prepare(record), Settings(seed, feedback=feedback), out, doubts, strict, example=record
+        )

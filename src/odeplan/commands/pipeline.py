@@ -26,13 +26,13 @@ _PRIOR_DRAWS = 500  # they are drawn one by one, and serve only for a sketch
 
 def run(file: ModelFile, record: Record, settings: Settings) -> Findings:
     """Learn from a prepared record, and plan from its now. Doubts are warnings; having no safe plan is a result."""
-    model, problem = file.model(record), file.problem(record)
+    model, problem = file.model(record), file.problem(record, feedback=settings.feedback)
     trajectory = planned_trajectory(rollouts_in(model.deterministics))
     problem, notes = take_over(file, record, model, problem)
     for note in notes:
         warn(note)
     sampling, checking, planning = np.random.default_rng(settings.seed).spawn(3)
-    fit = fitting.fit(model, trajectory, max(settings.draws, settings.scenarios), settings.risk, sampling)
+    fit = fitting.fit(model, max(settings.draws, settings.scenarios), settings.risk, sampling)
 
     same_draws = int(checking.integers(2**63))
     predictions = predictive.fitted(model, fit.idata, np.random.default_rng(same_draws))
@@ -59,6 +59,7 @@ def run(file: ModelFile, record: Record, settings: Settings) -> Findings:
         found, failure = error.plan, error
     except SolverError as error:
         failure = error
+    found = found and replace(found, frame=file.frame(record, problem))
     if misfit and found is not None and found.certificate is not None:
         doubts = ("the model does not fit", *found.certificate.doubts)
         found = replace(found, certificate=replace(found.certificate, doubts=doubts))

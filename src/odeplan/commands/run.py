@@ -8,6 +8,7 @@ from typer import Option
 
 from odeplan.commands.arguments import (
     DEFAULT_OUT,
+    Feedback,
     Model,
     Out,
     Reader,
@@ -37,13 +38,14 @@ def run(
     risk: Risk = None,
     draws: Annotated[int, Option(metavar="N", min=100, help="Draws in each of the four chains.")] = 1000,
     strict: Strict = False,
+    feedback: Feedback = False,
 ) -> None:
     """Learn from a record, plan from its now, and write a report."""
     with reporting() as doubts:
         from odeplan.commands import run_files
         from odeplan.report.findings import Settings
 
-        settings = Settings(seed, scenarios, risk, draws)
+        settings = Settings(seed, scenarios, risk, draws, feedback)
         run_files.require_writable(out, records)
         file = ModelFile.load(model)
         learn_and_plan(file, read(file), settings, out, doubts, strict)

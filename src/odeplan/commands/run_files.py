@@ -11,6 +11,7 @@ import xarray as xr
 
 from odeplan.errors import DataError
 from odeplan.planning.plan import Plan
+from odeplan.planning.plan_file import plan_to_dataset
 from odeplan.records.own_units import OwnUnits
 from odeplan.records.record import Record
 from odeplan.report.findings import Findings
@@ -20,6 +21,7 @@ from odeplan.support.compat import InferenceData
 from odeplan.support.files import netcdf_bytes, write_together
 
 POSTERIOR, SUMMARY, REPORT, PLAN, EXAMPLE = "posterior.nc", "summary.json", "report.html", "plan.csv", "example.csv"
+RULE = "plan.nc"
 
 
 def require_writable(folder: Path, records: Iterable[Path] = ()) -> None:
@@ -27,7 +29,7 @@ def require_writable(folder: Path, records: Iterable[Path] = ()) -> None:
     nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise DataError(f"Cannot write to {folder}: {nearest} is not a writable folder. Choose another with --out.")
-    for target in (folder / name for name in (POSTERIOR, SUMMARY, REPORT, PLAN)):
+    for target in (folder / name for name in (POSTERIOR, SUMMARY, REPORT, PLAN, RULE)):
         if target.is_dir():
             raise DataError(f"Cannot write {target}, which is a folder. Move it, or choose another --out.")
         if target.exists() and any(os.path.lexists(each) and each.resolve() == target.resolve() for each in records):
@@ -47,9 +49,19 @@ def write(
     if example is not None:
         contents[EXAMPLE] = csv_bytes(example_table(example))
     if findings.plan is not None and findings.plan.safe:
+        if findings.settings.feedback:
+            contents[RULE] = netcdf_bytes(plan_to_dataset(findings.plan))
         contents[PLAN] = csv_bytes(plan_table(findings.plan, findings.control_units))
-    write_together(folder, contents, outdated=[PLAN])  # the old plan goes first, and the new one arrives last
+    # The old plan goes first, and the new one arrives last. A plan.nc that no run wrote is the user's own.
+    write_together(folder, contents, outdated=[PLAN, RULE] if _had_feedback(folder) else [PLAN])
     return summary, list(contents)
+
+
+def _had_feedback(folder: Path) -> bool:
+    try:
+        return bool(json.loads((folder / SUMMARY).read_bytes())["settings"]["feedback"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
 
 
 def plan_table(plan: Plan, units: OwnUnits) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import traceback
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
     from odeplan.dynamics.system import System
     from odeplan.planning.problem import Problem
+    from odeplan.planning.sensor import Sensor
+    from odeplan.records.frame import Frame
     from odeplan.records.record import Record
 
 
@@ -37,7 +39,8 @@ class ModelFile:
 
     Besides those three names it may have `time_unit`, `units` (by column), `measured` (the columns that are
     measurements), `window` (how much of a long record to learn from), `control_columns` (the record's column for
-    each control) and `example(random_seed)` (a simulated record).
+    each control), `sensors(record)` (the readings that a plan may react to) and `example(random_seed)` (a simulated
+    record).
     """
 
     name: str
@@ -108,9 +111,42 @@ class ModelFile:
         """The PyMC model of a prepared record."""
         return self._call(self.module.model, record, "Model", "model")
 
-    def problem(self, record: Record) -> Problem:
-        """The planning problem of a prepared record."""
-        return self._call(self.module.problem, record, "Problem", "problem")
+    def problem(self, record: Record, *, feedback: bool = False) -> Problem:
+        """The planning problem of a prepared record: with the file's sensors if there is `feedback`, and else none."""
+        from odeplan.planning.problem import restated
+
+        problem = self._call(self.module.problem, record, "Problem", "problem")
+        if not feedback:
+            return restated(problem, sensors=None) if problem.stated.sensors else problem
+        if hasattr(self.module, "sensors"):
+            problem = restated(problem, sensors=self._call(self.module.sensors, record, "dict", "sensors"))
+        if not problem.stated.sensors:
+            raise ModelError(
+                f"The model {self.name} names no sensors, so there is nothing to react to. Define sensors(record), "
+                "which returns {name: od.Sensor(every=..., sd=...)}, or plan without feedback."
+            )
+        return restated(problem, sensors=self._with_columns(problem.stated.sensors, record))
+
+    def frame(self, record: Record, problem: Problem) -> Frame:
+        """What a plan from a prepared record must know to read a later one."""
+        from odeplan.records.frame import Frame
+
+        return Frame.of(record, self.units, {name: self.column(name) for name in problem.stated.controls})
+
+    def _with_columns(self, sensors: Mapping[str, Sensor], record: Record) -> dict[str, Sensor]:
+        """A lone sensor that names no column reads the lone measured one."""
+        measured = self.measured(record)
+        known, found = {record.key_of(each) for each in (*measured, *record.columns)}, {}
+        for name, sensor in sensors.items():
+            if sensor.column is None and record.key_of(name) not in known:
+                if len(sensors) > 1 or len(measured) != 1:
+                    raise ModelError(
+                        f"The record has no column {name!r} for that sensor's readings. Name one of "
+                        f"{', '.join(measured)} in the model file: od.Sensor(..., column=NAME)."
+                    )
+                sensor = replace(sensor, column=measured[0])
+            found[name] = sensor
+        return found
 
     def example(self, random_seed: int) -> Record:
         """The simulated record that the file offers."""
@@ -131,8 +167,8 @@ ModelSource: TypeAlias = str | os.PathLike[str] | ModuleType | SimpleNamespace |
 
 def _require(file: str, value: Any, kind: str, what: str) -> None:
     if not any(each.__name__ == kind for each in type(value).__mro__):
-        prefix = "pm" if kind == "Model" else "od"
-        raise ModelError(f"In the model file {file}, {what} {type(value).__name__}. It must be {prefix}.{kind}.")
+        wanted = {"Model": "pm.Model", "dict": "a dict by name"}.get(kind, f"od.{kind}")
+        raise ModelError(f"In the model file {file}, {what} {type(value).__name__}. It must be {wanted}.")
 
 
 def _execute(path: Path) -> ModuleType:

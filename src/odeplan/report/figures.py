@@ -8,6 +8,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from odeplan.planning.plan import Plan
+from odeplan.planning.plan_data import own_controls
 from odeplan.planning.plan_plot import draw_plan, heights, is_used, shown_names
 from odeplan.records.own_units import OwnUnits
 from odeplan.records.record import Record
@@ -39,7 +40,7 @@ def fit_figure(series: list[Series], record: Record, units: OwnUnits) -> str:
 def plan_figure(plan: Plan, units: OwnUnits, control_units: OwnUnits) -> str:
     """What `Plan.plot` shows, in the record's time and units, and without the panels of unused controls."""
     names = shown_names(plan)
-    used = [name for name, values in plan.controls.items() if is_used(plan, name, values)]
+    used = [name for name in plan.controls if is_used(plan, name, own_controls(plan, name))]
     figure = _figure(heights(names, used))
     draw_plan(figure, plan, names, used, units, control_units)
     name_unused(figure.axes[-1], [control_units.header(name) for name in plan.controls if name not in used])

@@ -20,6 +20,7 @@ class Settings:
     scenarios: int = 100
     risk: float | None = None
     draws: int = 1000
+    feedback: bool = False
 
     def __post_init__(self) -> None:
         if self.risk is not None:

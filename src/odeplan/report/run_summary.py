@@ -11,12 +11,13 @@ from odeplan.errors import InfeasibleError
 from odeplan.planning.certificates.certificate import covers_in_words, in_words
 from odeplan.planning.certificates.judging import covers_of
 from odeplan.planning.plan import Plan
+from odeplan.planning.plan_data import own_controls
 from odeplan.planning.transcription import Transcription
 from odeplan.records.own_units import OwnUnits
 from odeplan.report.findings import Findings, Unknown
 from odeplan.report.measured_series import Series
 
-SUMMARY_FORMAT, PLAN_TABLE_FORMAT = 2, 1
+SUMMARY_FORMAT, PLAN_TABLE_FORMAT = 3, 1
 NOTICE = "Research software, not a medical device."
 
 
@@ -72,6 +73,7 @@ def _verdict(findings: Findings) -> list[str]:
     if plan.safe:
         return [
             _what_is_kept(plan, units),
+            *_how_to_follow(plan),
             *broken,
             certificate["text"] if certificate else "It has no certificate, since no draws were left. Raise --draws.",
         ]
@@ -86,6 +88,17 @@ def _verdict(findings: Findings) -> list[str]:
         "No safe plan: even the least-violating one breaks a constraint.",
         *broken,
         "Measure more, or widen the controls' limits, loosen the constraint or make it soft in the model file.",
+    ]
+
+
+def _how_to_follow(plan: Plan) -> list[str]:
+    columns = " and ".join(each.column or name for name, each in plan.problem.stated.sensors.items())
+    if plan.rule is None:
+        return [f"It is a fixed plan, since no rule on the readings of {columns} did better."] if columns else []
+    return [
+        f"It is a rule that reacts to the readings of {columns}, and the certificate holds only if the rule is "
+        "followed: at the start of each interval, ask `odeplan act plan.nc RECORD` what to do. Do not follow plan.csv, "
+        "which has only the controls for the case that every reading is as expected."
     ]
 
 
@@ -121,7 +134,7 @@ def _certificate(findings: Findings) -> dict[str, Any] | None:
 
 def _plan(plan: Plan, findings: Findings) -> dict[str, Any]:
     units, own = findings.units, findings.control_units
-    controls = {name: own.values(name, values) for name, values in plan.controls.items()}
+    controls = {name: own.values(name, own_controls(plan, name)) for name in plan.controls}
     failure = findings.failure if isinstance(findings.failure, InfeasibleError) else None
     return {
         "safe": plan.safe,
@@ -131,6 +144,7 @@ def _plan(plan: Plan, findings: Findings) -> dict[str, Any]:
         "scenarios": plan.paths.sizes["scenario"],
         "cost": plan.cost,
         "method": plan.method,
+        "reacts": plan.rule is not None,
         "controls": {
             own.header(name): {
                 "kind": "dose" if name in plan.problem.stated.dosed else "held",
