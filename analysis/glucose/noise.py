@@ -15,9 +15,10 @@ SETTINGS: dict[str, Any] = {
     "risk": 0.01,
     "log_noise": (-1.6, 0.4),
     "fitting_step": 2.0,
-    "sampler": {"draws": 2500},
+    "sampler": {"draws": 1000, "risk": 0.01},
 }
 METHODS = ("with process noise", "deterministic")
+REACTING = "with readings"
 
 
 def wander(
@@ -48,12 +49,25 @@ def wander(
         )
         for method, idata, system in zip(METHODS, (noisy, plain), systems, strict=True)
     }
+    if scores[METHODS[0]]["status"] != "planned":
+        task = methods.problem(record, intervals, systems[0], sensors=bergman.sensors(record))
+        scores[REACTING] = _reacting(noisy, task, risk, rng)
     covered = {
         "the noise scale": _covers(noisy.posterior["sigma"].values, patient.noise),
         "glucose now, with process noise": _covers(noisy.posterior["ode_state"].values[..., 0], patient.state["G"]),
         "glucose now, deterministic": _covers(plain.posterior["ode_state"].values[..., 0], patient.state["G"]),
     }
     return {"scores": scores, "warnings": raised + more, "covered": covered}
+
+
+def _reacting(idata: Any, task: od.Problem, risk: float, rng: np.random.Generator) -> dict[str, Any]:
+    """Whether a rule is certified where no fixed plan is."""
+    with methods.doubts():
+        try:
+            od.plan(idata, task, risk=risk, random_seed=rng, cores=1)
+        except od.OdeplanError as error:
+            return {"status": "infeasible", "error": str(error)}
+    return {"status": "planned"}
 
 
 def report(study: Study) -> str:
@@ -66,8 +80,10 @@ def report(study: Study) -> str:
         [name, tables.share(sum(each[name] for each in covered), len(covered)).text(".1%")]
         for name in next(iter(covered), ())
     ]
+    rescued = [each["scores"][REACTING]["status"] for each in results.values.values() if REACTING in each["scores"]]
     parts = [
         tables.score_table(scores),
+        f"Of the {len(rescued)} without a plan, {rescued.count('planned')} get one if it may react to readings.",
         "On the patients for whom both have a plan:",
         tables.score_table(both),
         tables.markdown(["quantity", "truth within the 90% interval"], coverage),
