@@ -191,7 +191,7 @@ def problem(record: od.Record) -> od.Problem:
     def risk(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> od.Expression:
         off = np.log(np.maximum(x.G, 10) / TARGET)
         effort = 1e-3 * (u.basal_rate / need - 1) ** 2 if pump else 0
-        return off**2 + 3 * np.minimum(off, 0) ** 2 + 0.01 * u.stomach + effort
+        return off**2 + 3 * np.minimum(off, 0) ** 2 + effort
 
     return od.Problem(
         system,
@@ -203,6 +203,7 @@ def problem(record: od.Record) -> od.Problem:
         inputs={"injected": injected(record)} | ({} if pump else {"basal_rate": 0}),
         doses={"depot": record.doses("bolus", optional=True), "stomach": eaten},
         running_cost=risk,
+        dose_costs={"stomach": 0.15},
         bounds={"G": (od.Steps(record.now + np.array([0, 30]), [None, FLOOR]), None)},  # no action works sooner
     )
 

@@ -39,6 +39,7 @@ class Statement:
     controls: dict[str, Limits]
     dosed: tuple[str, ...]
     dose_times: dict[str, Array]
+    dose_costs: dict[str, float]
     known: Known
     running_cost: Traced
     terminal_cost: Traced
@@ -74,6 +75,7 @@ class Problem:
         objective: `"mean"`, `"worst"`, or `("cvar", level)` for the mean of the worst `1 - level`.
         soft: For named bounds or constraints, the cost of each unit of their largest excess. They may then be broken.
         dose_times: For a chosen dose, the only times at which it is given, relative like `grid`.
+        dose_costs: For a chosen dose, the cost of each unit of it, whatever the length of its interval.
         rate_limits: `(low, high)` for a control's change per unit of time.
         rate_costs: For a control, the weight of the integral of that rate squared.
         previous: A control's value before the plan, from which its first change counts.
@@ -98,6 +100,7 @@ class Problem:
         objective: str | tuple[str, float] = "mean",
         soft: Mapping[str, float] | None = None,
         dose_times: Mapping[str, ArrayLike] | None = None,
+        dose_costs: Mapping[str, float] | None = None,
         rate_limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         rate_costs: Mapping[str, float] | None = None,
         previous: Mapping[str, float] | None = None,
@@ -136,6 +139,7 @@ class Problem:
             controls=limits,
             dosed=dosed,
             dose_times=times,
+            dose_costs=_each(dose_costs, dosed, "dose_costs", checks.number),
             known=known,
             running_cost=costs[0],
             terminal_cost=costs[1],
@@ -177,6 +181,7 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
         "objective": problem.objective,
         "soft": stated.soft,
         "dose_times": stated.dose_times,
+        "dose_costs": stated.dose_costs,
         "rate_limits": stated.rate_limits,
         "rate_costs": stated.rate_costs,
         "previous": stated.previous,

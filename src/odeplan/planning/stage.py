@@ -124,7 +124,7 @@ class Stage:
     Attributes:
         row: `Step.row`, then the flags `begins` and `ends` (of a control interval) and `last`, the interval's
             number, the cushion against noise, and for each column its offset, allowance and hinge weight.
-        cost: The node's share of the cost.
+        cost, spent: The node's share of the cost, and what that is at any node but the last.
         g: The constraints with their offsets; minus infinity where the offset is, since they do not apply there.
         values: The constraints without their offsets.
         terms: The size of the terms that make up each of `values`.
@@ -141,7 +141,10 @@ class Stage:
 
         self.running = problem.stated.running_cost(step.t, step.quantities, moments.u, step.p, within=step.middle)
         self.terminal = problem.stated.terminal_cost(step.t, step.quantities, step.p)
-        self.cost = ca.if_else(self.last, self.terminal, step.h * self.running)
+        self.spent, controls = step.h * self.running, list(problem.stated.controls)
+        for name, weight in problem.stated.dose_costs.items():
+            self.spent += weight * step.begins * step.chosen[controls.index(name)]
+        self.cost = ca.if_else(self.last, self.terminal, self.spent)
         values, own, noise = [], [constraints.index(Column(each.name, each.kind)) for each in columns], moments.noise()
         for column, k in zip(columns, own, strict=True):
             value = (moments.end if column.at_end else moments.dosed if column.after_dose else moments.before)[k]
@@ -152,7 +155,7 @@ class Stage:
     def slope(self, costate: ca.SX, weight: ca.SX, multipliers: ca.SX) -> ca.SX:
         """The gradient of `costate @ next state + weight * cost + multipliers @ g`, by the state and the controls."""
         step, unknowns = self.step, ca.vertcat(self.step.x, self.step.chosen)
-        onward = ca.gradient(ca.dot(costate, step.after) + weight * step.h * self.running, unknowns)
+        onward = ca.gradient(ca.dot(costate, step.after) + weight * self.spent, unknowns)
         slope = ca.if_else(self.last, weight * ca.gradient(self.terminal, unknowns), onward)
         return slope + weighted_gradient(self.values, multipliers, unknowns)
 
@@ -192,6 +195,7 @@ def equations_key(problem: Problem) -> Hashable:
         problem.stated.terminal_constraints,
     )
     names = problem.system.quantities, problem.system.inputs, *problem.stated.controls, *columns_of(problem)
+    names += tuple(problem.stated.dose_costs.items())
     return integration_key(problem.system), names, *((each.names, each.tape.key) for each in functions)
 
 
