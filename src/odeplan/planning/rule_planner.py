@@ -53,13 +53,14 @@ class RulePlanner:
         if not np.isfinite(self.reference.states).all():
             cause = calm.explain(calm.evaluate(self.reference.controls))
             raise SolverError(f"No plan with a finite result was found: {cause}. Guard that, or shorten the step.")
+        self._loop = ClosedLoop(transcription, self.search.loop.schedule)
         self._latest: Rule | None = None
 
     def for_scenarios(self, fixed: Callable[[], Plan]) -> Plan:
         """A plan that keeps the hard constraints in all scenarios. `fixed` makes the fixed one."""
         transcription, lanes = self.shooting.transcription, self.shooting.lanes
         rule = self._rule(min(1 / (len(lanes) + 1), _MOST_AIM))
-        rule = self.search.safe_in(rule, self.search.loop.own(lanes))
+        rule = self.search.safe_in(rule, self._loop, self._loop.own(lanes))
         course, rival, failure = Course.ruled(transcription, rule, lanes), None, None
         try:
             rival = None if self.unstable else fixed()
@@ -123,7 +124,7 @@ class RulePlanner:
         if self._latest is None:
             assert self.reference.states is not None
             self._latest = self.search.first(self.reference.states, self.reference.controls, aim, self.earlier)
-            _require_positive_sds(self.search.loop, self._latest, self._extremes)
+            _require_positive_sds(self._loop, self._latest, self._extremes)
         self._latest = self.search.improved(self._latest, aim)
         return self._latest
 
@@ -163,7 +164,7 @@ class RulePlanner:
     @cached_property
     def _extremes(self) -> Futures:
         """A few scenarios, without any noise."""
-        futures = self.search.loop.own(self.shooting.lanes.take(slice(16)))
+        futures = self._loop.own(self.shooting.lanes.take(slice(16)))
         return replace(futures, shocks=0 * futures.shocks, errors=np.zeros(futures.errors.shape))
 
     def _check_step(self, rule: Rule) -> None:

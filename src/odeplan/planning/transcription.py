@@ -26,8 +26,10 @@ import numpy as np
 
 from odeplan.draws.lanes import Lanes
 from odeplan.dynamics import rounding
+from odeplan.dynamics.accuracy import extreme_lanes
 from odeplan.dynamics.grid import Grid, H, Known, require_known
 from odeplan.dynamics.inputs import Doses, Signal, Steps
+from odeplan.dynamics.transients import graded
 from odeplan.errors import ModelError
 from odeplan.planning.control_rates import Rates, gaps_between, open_ended
 from odeplan.planning.problem import Problem, bump_times, switch_times
@@ -103,6 +105,20 @@ class Transcription:
     def refined(self, parts: int) -> Transcription:
         """The same problem, with each integration step divided into `parts`."""
         return Transcription(self.problem, self.edges, self.grid.refined(parts), self.scales)
+
+    def on_nodes(self, nodes: Array) -> Transcription:
+        """The same problem on a grid with more `nodes`, each of whose steps has noise of its own."""
+        return Transcription(
+            self.problem, self.edges, replace(self.grid, nodes=nodes), self.scales, cushioned=self.cushioned
+        )
+
+    def with_transients(self, controls: Array, lanes: Lanes, *, reacts: bool) -> Transcription:
+        """On a grid that shows a stiff system's response to these controls and, if a rule `reacts`, to any change."""
+        if self.problem.system.method == "rk4":  # which is stable only on such a grid
+            return self
+        controls = controls + reacts * NUDGE * self.control_scales * (1 + np.arange(len(controls))[:, None] % 2)
+        extremes = lanes.take(extreme_lanes(lanes.rows.T))
+        return self.on_nodes(graded(self.open_loop(controls), extremes.initial, extremes.params).nodes)
 
     def coarsened(self, factor: int) -> Transcription:
         """The same problem, with each `factor` control intervals merged into one."""

@@ -27,10 +27,8 @@ from typing import NamedTuple
 import numpy as np
 
 from odeplan.draws.lanes import Lanes
-from odeplan.dynamics.accuracy import extreme_lanes
 from odeplan.dynamics.grid import WHITE
 from odeplan.dynamics.rollout import slots_at
-from odeplan.dynamics.transients import graded
 from odeplan.errors import warn
 from odeplan.kernels.scan import Scan, once
 from odeplan.planning.certificates.certificate import Spans
@@ -134,17 +132,6 @@ def failures(transcription: Transcription, policy: Rule | Array, lanes: Lanes, a
     return failed
 
 
-def _with_transients(transcription: Transcription, controls: Array, lanes: Lanes, reacts: bool) -> Transcription:
-    """The transcription on a grid that shows a stiff system's response to these controls, and to a rule's changes."""
-    if transcription.problem.system.method == "rk4":  # which is stable only on such a grid
-        return transcription
-    controls = controls + reacts * NUDGE * transcription.control_scales * (1 + np.arange(len(controls))[:, None] % 2)
-    extremes = lanes.take(extreme_lanes(lanes.rows.T))
-    nodes = graded(transcription.open_loop(controls), extremes.initial, extremes.params).nodes
-    grid = replace(transcription.grid, nodes=nodes)
-    return Transcription(transcription.problem, transcription.edges, grid, transcription.scales)
-
-
 class _Judge:
     """One plan's trials on `lanes`, whose paths have not failed yet.
 
@@ -156,7 +143,9 @@ class _Judge:
     def __init__(self, transcription: Transcription, policy: Rule | Array, lanes: Lanes, allowance: float) -> None:
         self.rule, controls = (policy, policy.expected) if isinstance(policy, Rule) else (None, policy)
         self.kept = 0 if self.rule is None else self.rule.law.size // self.rule.sizes.controls + len(self.rule.usual.T)
-        self.transcription = transcription = _with_transients(transcription, controls, lanes, self.rule is not None)
+        self.transcription = transcription = transcription.with_transients(
+            controls, lanes, reacts=self.rule is not None
+        )
         self.controls, self.example, self.constraints = controls, lanes.take(slice(1)), judged(transcription.problem)
         self.allowances = {
             each: allowance * transcription.scales[transcription.columns.index(each)] for each in self.constraints

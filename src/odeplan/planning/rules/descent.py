@@ -1,7 +1,8 @@
 """Improving a rule's law by stochastic gradient descent, on noise that is drawn anew for each round.
 
 It minimises `cost + price * score`, where the score is that of the runs around the quantile at which the risk is the
-aim. The price follows that quantile: it rises while the rule is too risky, and falls while it is safer than asked.
+aim. The price is near the one at which the two gradients balance: higher while the rule is too risky, and lower
+while it is safer than asked.
 
 The steps are those of Adam (Kingma and Ba, 2015), in coordinates that make them free of units. The memory is whitened,
 and each control moves by a share of the amount that would change the cost, or the score, by its own spread.
@@ -16,7 +17,7 @@ import numpy as np
 
 from odeplan.planning.rules.closed_loop import ClosedLoop, Runs
 from odeplan.planning.rules.rule import Rule
-from odeplan.planning.rules.survey import Survey, cost_weights, score_multipliers, scores_of, soft_multipliers
+from odeplan.planning.rules.survey import Survey, score_multipliers, scores_of, soft_multipliers
 from odeplan.support.checks import Array
 
 _STEPS = 8  # in a round
@@ -24,9 +25,8 @@ _COSTED, _NEAR = 96, 48  # runs in a step: for the cost, and from around the qua
 _MOMENTUM, _MEMORY = 0.7, 0.9  # of the gradient, and of its size
 _RIDGE = 0.4  # added to the memory's correlations, so that no gain rests on a direction that hardly varies
 _FAINT = 1.0  # of its usual spread: a part of the memory that varies less counts for less
-_PROPORTIONAL, _INTEGRAL = 2.0, 1.0  # by how much the price's logarithm follows the shortfall, at once and each round
-_MOST_SHORTFALL, _MOST_LOG_PRICE = 1.5, 9.0
-_BELOW = 30  # the first price is the cost's spread, if that is at most so far below the one that balances the slopes
+_PROPORTIONAL, _INTEGRAL = 2.0, 0.5  # by how much the price's logarithm follows the shortfall, at once and each round
+_MOST_SHORTFALL, _MOST_LOG_PRICE = 2.0, 1.5
 _CHANCE = 0.2  # of a spread, by which two surveys of the same rule may differ
 _OUTLIER = 5  # times the gradient that nine runs in ten stay under
 
@@ -34,10 +34,11 @@ _OUTLIER = 5  # times the gradient that nine runs in ten stay under
 class Descent:
     """Holds what the rounds pass on: the price, Adam's averages, and the direction in which the rule gets safer."""
 
-    def __init__(self, loop: ClosedLoop, scenarios: int, rng: np.random.Generator) -> None:
-        self.loop, self.scenarios, self.rng = loop, scenarios, rng
-        self.log_price, self.unit_price, self.steps = 0.0, 0.0, 0
+    def __init__(self, loop: ClosedLoop, rng: np.random.Generator) -> None:
+        self.loop, self.rng = loop, rng
+        self.log_price, self.balance, self.steps = 0.0, 0.0, 0
         self.gradient, self.size, self.safer = _Average(_MOMENTUM), _Average(_MEMORY), _Average(_MEMORY)
+        self.cheaper = _Average(_MEMORY)
         self.of_cost, self.of_score = _Average(_MEMORY), _Average(_MEMORY)  # the runs' squared slopes
 
     def round(self, rule: Rule, survey: Survey, aim: float, rate: float, leak: float) -> Rule:
@@ -47,26 +48,28 @@ class Descent:
         leave feels the share `leak` of its slope, since it would otherwise stay there for ever.
         """
         self.whitening = Whitening.of(self.loop, survey.sample)
-        shortfall, near, size = survey.shortfall(aim), self._near(survey, aim), len(survey.futures)
+        shortfall, near = survey.shortfall(aim), self._near(survey, aim)
         self.log_price += _INTEGRAL * float(np.clip(shortfall, -_MOST_SHORTFALL, _MOST_SHORTFALL))
-        self.log_price = float(np.clip(self.log_price, -_MOST_LOG_PRICE / 2, _MOST_LOG_PRICE))
-        for step in range(_STEPS):
+        self.log_price = float(np.clip(self.log_price, -_MOST_LOG_PRICE, _MOST_LOG_PRICE))
+        # Runs are taken as often as they count in the objective, and evenly so (systematic sampling).
+        chances, marks = survey.weights.mean(axis=0), np.arange(_STEPS * _COSTED) + self.rng.random()
+        picks = np.minimum(np.searchsorted(chances.cumsum(), marks / len(marks)), len(chances) - 1)
+        for costed in self.rng.permutation(picks).reshape(_STEPS, _COSTED):
             watched = self.rng.choice(near, _NEAR, replace=len(near) < _NEAR) if near.size else near
-            costed = np.arange(step * _COSTED, (step + 1) * _COSTED) % size
             runs = self.loop.run(rule, survey.futures.take(np.append(costed, watched)))
             moved = scores_of(self.loop.transcription, runs, survey.spreads)[_COSTED:] - survey.scores[watched]
             lacking = shortfall + (float(np.median(moved)) if near.size else 0.0)
-            rule = replace(
-                rule, law=rule.law + rate * min((self.steps + 1) / _STEPS, 1) * self._step(runs, survey, lacking, leak)
-            )
+            weights = survey.weights[:, costed] / np.maximum(chances[costed], 1e-300)
+            step = min((self.steps + 1) / _STEPS, 1) * rate * self._step(runs, weights, survey, lacking, leak)
+            rule = replace(rule, law=rule.law + step)
             self.steps += 1
         return rule
 
-    def is_setback(self, before: Survey, after: Survey, aim: float) -> bool:
-        """Whether a round has made things worse by more than chance would explain."""
-        price = self.unit_price * math.exp(self.log_price)
-        risen = max(after.shortfall(aim), 0) - max(before.shortfall(aim), 0)
-        return after.cost - before.cost + price * (risen - _CHANCE) > _CHANCE * before.cost_spread
+    def progress(self, before: Survey, after: Survey, aim: float) -> float:
+        """What a round has gained, in units of what chance alone may show."""
+        price = self.balance * math.exp(self.log_price)
+        safer = max(before.shortfall(aim), 0) - max(after.shortfall(aim), 0)
+        return (before.cost - after.cost + price * safer) / (_CHANCE * (before.cost_spread + price))
 
     def towards_safety(self) -> Array:
         """A change of the law that lowers the score by about 1, or none where nothing was seen to."""
@@ -82,20 +85,14 @@ class Descent:
         order = order[survey.scores[order] < survey.scores.max()] if np.ptp(survey.scores) else order
         return order[int(wanted / 4) : max(int(4 * wanted), _NEAR)]
 
-    def _step(self, runs: Runs, survey: Survey, shortfall: float, leak: float) -> Array:
-        by_cost, by_score = self._slopes(runs, survey)
+    def _step(self, runs: Runs, weights: Array, survey: Survey, shortfall: float, leak: float) -> Array:
+        by_cost, by_score = self._slopes(runs, weights, survey)
         squares = [np.mean(each**2, axis=2) if each.size else np.zeros(each.shape[:2]) for each in (by_cost, by_score)]
         of_cost, of_score = self.of_cost.add(squares[0]), self.of_score.add(squares[1])
-        ranges = _ranges(self.loop, runs)
-        if not self.unit_price and of_score.any():
-            balance = math.sqrt(np.sum(of_cost * ranges**2) / np.sum(of_score * ranges**2))
-            self.unit_price = float(np.clip(survey.cost_spread, balance / _BELOW, balance))
-        urge = _PROPORTIONAL * float(np.clip(shortfall, -_MOST_SHORTFALL, _MOST_SHORTFALL))
-        price = (self.unit_price or survey.cost_spread) * math.exp(self.log_price + urge)
         # A constraint that is far from binding, or far from being kept, does not call for small steps.
         binding = 1 / (1 + (shortfall / 3) ** 2) ** (1 if shortfall > 0 else 3)
         curvature = len(by_cost) * (of_cost / survey.cost_spread**2 + binding * of_score)
-        self.reach = 1 / np.sqrt(curvature + 1 / ranges**2)
+        self.reach = 1 / np.sqrt(curvature + 1 / _ranges(self.loop, runs) ** 2)
 
         slopes, (low, high) = np.concatenate([by_cost, by_score], axis=2), runs.rule.limits.swapaxes(0, 1)[:2]
         inward = (runs.controls - runs.wished) * slopes < 0
@@ -106,19 +103,30 @@ class Descent:
             for part, count in ((slice(_COSTED), _COSTED), (slice(_COSTED, None), _NEAR))
         )
         cost, score = self.whitening.uncentred(cost), self.whitening.uncentred(score)
-        self.safer.add(score)
-        gradient = (cost + price * score) / (1 + price / survey.cost_spread)
+        gradient = self._weighed(cost, score, shortfall)
         size = self.size.add(np.sum(gradient * self.whitening.natural(gradient), axis=2))
         scale = np.divide(self.reach, np.sqrt(np.abs(size)), out=np.zeros(size.shape), where=size > 0)
         return -scale[..., None] * self.whitening.natural(self.gradient.add(gradient))
 
-    def _slopes(self, runs: Runs, survey: Survey) -> tuple[Array, Array]:
+    def _weighed(self, cost: Array, score: Array, shortfall: float) -> Array:
+        """The two gradients' mean, weighted by the price."""
+        averages = self.cheaper.add(cost), self.safer.add(score)
+        sizes = [
+            math.sqrt(abs(np.sum(self.reach[..., None] ** 2 * each * self.whitening.natural(each))))
+            for each in averages
+        ]
+        if not all(sizes):
+            return cost + score
+        self.balance = sizes[0] / sizes[1]
+        urge = math.exp(self.log_price + _PROPORTIONAL * float(np.clip(shortfall, -_MOST_SHORTFALL, _MOST_SHORTFALL)))
+        return (cost + urge * self.balance * score) / (1 + urge)
+
+    def _slopes(self, runs: Runs, shares: Array, survey: Survey) -> tuple[Array, Array]:
         """By each control of each run: the slope of the first runs' cost, and that of the others' score."""
         transcription, columns = self.loop.transcription, runs.path.columns
         weights, multipliers = np.zeros(len(runs.costs)), np.zeros(columns.shape)
-        costs = np.nan_to_num(runs.costs[:_COSTED], nan=-np.inf)
-        weights[:_COSTED] = _COSTED * cost_weights(transcription, costs, self.scenarios)
-        multipliers[..., :_COSTED] = _COSTED * soft_multipliers(transcription, columns[..., :_COSTED], self.scenarios)
+        weights[:_COSTED] = shares[0]
+        multipliers[..., :_COSTED] = soft_multipliers(transcription, columns[..., :_COSTED], shares[1:])
         if len(weights) > _COSTED:
             multipliers[..., _COSTED:] = score_multipliers(transcription, columns[..., _COSTED:], survey.spreads)
         slopes = self.loop.slopes(runs, weights, multipliers)

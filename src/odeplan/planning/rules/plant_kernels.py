@@ -69,7 +69,7 @@ def _build(problem: Problem) -> PlantScans:
     of_columns, of_readings = ca.SX.sym("of_columns", stage.g.numel()), ca.SX.sym("of_readings", readings.numel())
     through_sensors = weighted_gradient(readings, of_readings, ca.vertcat(end, step.chosen))
     through_sensors = ca.substitute(through_sensors, end, step.after)
-    slope = stage.slope(costate + through_sensors[: end.numel()], weight, of_columns)
+    slope = ca.substitute(stage.slope(costate, weight, of_columns), costate, costate + through_sensors[: end.numel()])
     unread = ca.SX.sym("unread", record.numel() - unknowns.numel())
     adjoint = Scan(
         carry=ca.vertcat(costate, total),

@@ -32,11 +32,15 @@ MOST_MEMORY = 128
 
 _TEMPERS = (Temper(0, 0, False), Temper(1, 1, True), Temper(1, 1, False), Temper(30, 1, False), Temper(1, 30, False))
 _FITTED, _COMPARED = 256, 272  # futures for a linear model, and for choosing among first rules
-_ROUNDS, _FURTHER_ROUNDS = 10, 5
+_ROUNDS, _FURTHER_ROUNDS = 9, 5
+_PATIENCE = 3  # times as many rounds at most, while they gain much
+_FIRST_PRICE = 4
 _RATES, _LEAK = (0.3, 0.08), 0.1  # in the first and the last round, and until near the end
 _IN_A_ROUND, _AT_THE_END = (4, 1040, 4112), (24, 2064, 2**17)  # futures: the failures to expect, the least, the most
+_IN_THE_TAIL = 40  # futures that are to make up a worst case
 _MOST_SHOCKS = 2**24  # numbers of noise at a time
 _FINER = 4  # parts of a step, in which peaks between the nodes are sought
+_HIDDEN, _MOST_HALVINGS = 0.2, 4  # a score that may hide there, and how often the steps are halved for it
 _CLOSE, _CLEAR, _MOST_SHIFT = 0.02, 0.4, 2.0  # scores: on the aim, safer than matters, and the largest last move
 
 
@@ -58,7 +62,7 @@ class RuleSearch:
     def __init__(self, transcription: Transcription, lanes: Lanes, scenarios: int, rng: np.random.Generator) -> None:
         self.loop = ClosedLoop(transcription, Schedule.of(transcription.problem))
         self.lanes, self.scenarios, self.rng = lanes, scenarios, rng
-        self.descent, self.rounds = Descent(self.loop, scenarios, rng), _ROUNDS
+        self.rounds = _ROUNDS
         if (size := lanes.rows.shape[1] + self.loop.schedule.slots + self.loop.controls) > MOST_MEMORY:
             raise ModelError(
                 f"A rule would have to keep {size} numbers, for the states, parameters, controls and the readings "
@@ -74,7 +78,20 @@ class RuleSearch:
         rules = self._linear(LinearModel.around(loop, some, on_path[0], on_path[1][loop.schedule.interval]))
         rules += [] if earlier is None else [earlier]
         best = self._best(rules, futures, aim)
-        return self._best([best, *self._linear(self._model(loop.run(best, futures)))], futures, aim)
+        best = self._best([best, *self._linear(self._model(loop.run(best, futures)))], futures, aim)
+        if loop.transcription.hard.any():
+            self._refine(best)
+        self.descent = Descent(self.loop, self.rng)
+        return best
+
+    def _refine(self, rule: Rule) -> None:
+        """Search on a grid that shows the constraints' peaks, since the trials will see them."""
+        transcription = self.loop.transcription.with_transients(rule.expected, self.lanes, reacts=True)
+        for _ in range(_MOST_HALVINGS):
+            self.loop = ClosedLoop(transcription, rule.schedule)
+            if self._between_nodes(rule, self.surveyed(rule, self._futures(_FITTED)), 0) < _HIDDEN:
+                break
+            transcription = transcription.on_nodes(transcription.grid.refined(2).nodes)
 
     def fixed(self, like: Rule, controls: Array) -> Rule:
         """Fixed `controls`, as a rule that takes no notice of its readings."""
@@ -86,13 +103,16 @@ class RuleSearch:
         """A cheaper rule with a risk of about `aim`, or as near as was found. Later calls go on from the last."""
         began, first, boldness = rule, self.rounds == _ROUNDS, 1.0
         opening = survey = self.surveyed(rule, self._futures(self._size(aim, *_IN_A_ROUND)))
-        for index, rate in enumerate(np.geomspace(*_RATES, _ROUNDS)[-self.rounds :]):
-            moved = self.descent.round(rule, survey, aim, boldness * rate, _LEAK * (first and index < 0.7 * _ROUNDS))
+        rates = np.geomspace(*_RATES, _ROUNDS)[-self.rounds :].tolist()
+        for _ in range(_PATIENCE * len(rates)):
+            moved = self.descent.round(rule, survey, aim, boldness * rates[0], _LEAK * (first and len(rates) > 3))
             after = self.surveyed(moved, self._futures(self._size(aim, *_IN_A_ROUND)))
-            if not self.descent.is_setback(survey, after, aim):
+            if (progress := self.descent.progress(survey, after, aim)) > -1:
                 rule, survey = moved, after
             else:
-                boldness /= 2
+                boldness *= 0.6
+            if not (rates := rates if progress > 1 else rates[1:]):  # the steps shrink only once they gain little
+                break
         self.rounds = _FURTHER_ROUNDS
         self.survey = survey
         # On a linear plant that its limits leave alone, the first rule is the best, and descent has only added noise.
@@ -103,13 +123,13 @@ class RuleSearch:
         self.risk = self.survey.risk
         return self._calibrated(rule, aim) if self.survey.quantile(aim) > -_CLEAR else self._finished(rule)
 
-    def safe_in(self, rule: Rule, futures: Futures) -> Rule:
+    def safe_in(self, rule: Rule, loop: ClosedLoop, futures: Futures) -> Rule:
         """`rule`, made safer until it keeps the hard constraints in all of these `futures`, if a little does."""
-        direction, shift, transcription = self.descent.towards_safety(), 0.0, self.loop.transcription
+        direction, shift = self.descent.towards_safety(), 0.0
+        spreads = self.survey.spreads[self.loop.transcription.grid.index(loop.transcription.grid.nodes)]
         while shift <= 2 * _MOST_SHIFT:
             moved = replace(rule, law=rule.law + shift * direction)
-            runs = self.loop.in_chunks(moved, futures)
-            if (worst := max(scores_of(transcription, each, self.survey.spreads).max() for each in runs)) <= 0:
+            if (worst := Survey.of(loop, moved, futures, self.scenarios, spreads).scores.max()) <= 0:
                 return self._finished(moved, changed=bool(shift))
             shift += max(min(1.1 * worst, 0.5), 0.02, shift / 4)
         return rule
@@ -131,7 +151,9 @@ class RuleSearch:
 
     def _size(self, aim: float, failures: int, least: int, most: int) -> int:
         each = len(self.loop.slots) * len(self.loop.problem.system.noisy) + len(self.loop.schedule.known) + 1
-        wanted = failures / aim if self.loop.transcription.hard.any() else 0
+        stated = self.loop.problem.stated
+        tail = 1 / self.scenarios if stated.soft else max(stated.tail, 1 / self.scenarios)
+        wanted = max(failures / aim * self.loop.transcription.hard.any(), _IN_THE_TAIL / tail)
         return 16 * int(max(min(wanted, most, _MOST_SHOCKS / each), least) / 16)
 
     def _model(self, runs: Runs) -> LinearModel:
@@ -153,11 +175,14 @@ class RuleSearch:
         return [Rule(loop.schedule, estimator, law, limits, unlimited) for law in distinct]
 
     def _best(self, rules: list[Rule], futures: Futures, aim: float) -> Rule:
-        """The cheapest, if each spread by which a rule is too near its limits counts as one spread of the cost."""
+        """The cheapest, if each of the least spreads by which a rule breaks its limits counts as a few of the cost."""
         surveys = [self.surveyed(each, futures) for each in rules]
-        price = min(each.cost_spread for each in surveys)
-        merits = [each.cost + price * max(each.quantile(max(aim, 12 / len(futures))), 0) for each in surveys]
-        return rules[int(np.argmin(merits))]
+        spreads = np.min([each.spreads for each in surveys], axis=0)
+        scores = [scores_of(self.loop.transcription, each.sample, spreads) for each in surveys]
+        excess = np.maximum([np.quantile(each, 1 - max(aim, 0.04)) for each in scores], 0)
+        costs = np.array([each.cost for each in surveys])
+        price = surveys[np.lexsort([costs, excess])[0]].cost_spread * _FIRST_PRICE
+        return rules[int(np.argmin(costs + price * excess))]
 
     def _calibrated(self, rule: Rule, aim: float) -> Rule:
         """Move the law along the direction of safety, by the secant method, until its risk in many futures is `aim`."""
@@ -166,15 +191,16 @@ class RuleSearch:
         # Only the futures near their limits can decide the quantile.
         near = futures.take(np.argsort(-survey.scores)[: max(int(12 * aim * len(futures)), 256)])
         part, hidden = len(near) / len(futures), self._between_nodes(rule, survey, aim)
+        hidden += _CLOSE  # where nothing is unknown, all runs have the same score, and must not all be just above 0
         tried, slope = [_Shift(0.0, survey.quantile(aim) + hidden, survey.risk)], 1.0
-        while len(tried) < 5 and abs(tried[-1].excess) > _CLOSE:
-            size = float(np.clip(tried[-1].size + tried[-1].excess / slope, -_CLEAR / 2, _MOST_SHIFT))
+        while len(tried) < 5 and abs(tried[-1].excess) > _CLOSE / 2:
+            size = float(np.clip(tried[-1].size + tried[-1].excess / slope, -_CLEAR, _MOST_SHIFT))
             if size == tried[-1].size:
                 break
             moved = self.surveyed(replace(rule, law=rule.law + size * direction), near, survey.spreads)
             tried.append(_Shift(size, moved.quantile(min(aim / part, 0.99)) + hidden, moved.risk * part))
             slope = float(np.clip((tried[-2].excess - tried[-1].excess) / (size - tried[-2].size), 0.2, 3))
-        best = min(tried, key=lambda each: (max(each.excess, _CLOSE), each.size))
+        best = min(tried, key=lambda each: (max(each.excess, _CLOSE / 2), each.size))
         shifted = replace(rule, law=rule.law + best.size * direction)
         checked = self.surveyed(shifted, self.survey.futures) if best.size else self.survey
         if best.size < 0 and checked.cost >= self.survey.cost:  # the risk would be taken for nothing
@@ -183,7 +209,7 @@ class RuleSearch:
         return self._finished(shifted)
 
     def _between_nodes(self, rule: Rule, survey: Survey, aim: float) -> float:
-        """By how much the scores near the quantile are higher on a finer grid."""
+        """By how much at most the scores near the quantile are higher on a finer grid."""
         if not refines_alike(self.loop.problem.system):
             return 0.0
         coarse = replace(self.loop.transcription, cushioned=False)
@@ -195,4 +221,4 @@ class RuleSearch:
                 each.repeat(parts, axis=0)[: len(loop.slots)] for each in (futures.shocks, survey.spreads)
             )
             found.append(scores_of(loop.transcription, loop.run(rule, replace(futures, shocks=shocks)), spreads))
-        return float(np.mean(np.clip(found[1] - found[0], 0, 1)))
+        return 1.1 * float(np.clip(found[1] - found[0], 0, 1).max())

@@ -19,6 +19,7 @@ from odeplan.planning.transcription import TOLERANCE, Transcription
 from odeplan.support.checks import Array
 
 _LEAST_TAIL = 24  # runs from which a quantile is read; further out it is extrapolated
+_SURE = 4  # standard errors of the objective, which its spread is at least
 _FAR = 1e3  # the score of a run that is not finite
 _PEAK_WIDTH = 0.3  # of scores: nodes so near a run's peak share its gradient
 _TAIL_SLOPE = 0.3  # by about this much of a score, a normal tail's probability grows e-fold
@@ -33,6 +34,7 @@ class Survey:
         spreads: Of the columns, in shape (nodes, columns, 1).
         cost: The objective with the soft constraints' penalties, of the finite runs.
         cost_spread: How much those runs differ in it.
+        weights: Of each run's cost in the objective, and of its peak in each soft constraint's penalty.
         extremes: Each reading's lowest and highest value in those runs.
     """
 
@@ -42,6 +44,7 @@ class Survey:
     scores: Array
     cost: float
     cost_spread: float
+    weights: Array
     extremes: Array
 
     @classmethod
@@ -52,26 +55,29 @@ class Survey:
         for runs in loop.in_chunks(rule, futures):
             sample = sample or runs
             spreads = _spreads(transcription, runs) if spreads is None else spreads
-            parts.append([scores_of(transcription, runs, spreads), runs.costs, *soft_excess(transcription, runs)])
+            parts.append([scores_of(transcription, runs, spreads), runs.costs, *_soft_peaks(transcription, runs)])
             readings = np.column_stack([low, high, runs.readings[:, np.isfinite(runs.costs)]])
             low, high = np.fmin.reduce(np.delete(readings, 1, 1), axis=1), np.fmax.reduce(readings[:, 1:], axis=1)
         assert sample is not None and spreads is not None
         table = np.hstack(parts)[:, : len(futures)]
-        if not (sound := np.isfinite(table).all(axis=0)).any():
-            return cls(futures, sample, spreads, table[0], math.inf, 1.0, np.array([low, high]))
-        costs, excess = table[1, sound], table[2:, sound]
-        cost = cost_weights(transcription, costs, scenarios) @ costs
-        cost += sum(worst_weights(each, scenarios) @ each for each in excess)
-        spread = np.ptp(np.quantile(costs + excess.sum(axis=0), [0.1, 0.9])) / 2.6
-        return cls(
-            futures,
-            sample,
-            spreads,
-            table[0],
-            float(cost),
-            float(max(spread, 1e-4 * abs(cost)) or 1),
-            np.array([low, high]),
+        weights, extremes = np.zeros(table[1:].shape), np.array([low, high])
+        if not (sound := np.isfinite(table[1]) & (table[2:] < np.inf).all(axis=0)).any():
+            return cls(futures, sample, spreads, table[0], math.inf, 1.0, weights + 1 / len(futures), extremes)
+        costs, peaks = table[1, sound], table[2:, sound]
+        weights[:, sound] = [
+            _cost_weights(transcription, costs, scenarios),
+            *(_worst_weights(k, scenarios) for k in peaks),
+        ]
+        terms = np.vstack([costs, np.maximum(peaks, 0)])
+        cost, spread = (
+            float(np.sum(weights[:, sound] * terms)),
+            np.ptp(np.quantile(terms.sum(axis=0), [0.1, 0.9])) / 2.6,
         )
+        # A worst case rests on few runs, so it differs more between surveys than the runs' spread suggests.
+        spread = max(
+            spread, math.sqrt(np.sum((weights[:, sound] * (terms - terms.mean(axis=1, keepdims=True))) ** 2)) * _SURE
+        )
+        return cls(futures, sample, spreads, table[0], cost, max(spread, 1e-4 * abs(cost)) or 1.0, weights, extremes)
 
     @property
     def risk(self) -> float:
@@ -135,30 +141,28 @@ def _soft_groups(transcription: Transcription) -> list[tuple[Array, float]]:
     return [(each, weights[each[0]]) for each in groups if weights[each[0]]]
 
 
-def soft_excess(transcription: Transcription, runs: Runs) -> list[Array]:
-    """For each soft constraint, the penalty of each run's largest excess."""
-    columns = runs.path.columns
-    return [weight * columns[:, own].max(axis=(0, 1), initial=0) for own, weight in _soft_groups(transcription)]
+def _soft_peaks(transcription: Transcription, runs: Runs) -> list[Array]:
+    """For each soft constraint, each run's highest value times the constraint's weight."""
+    return [weight * runs.path.columns[:, own].max(axis=(0, 1)) for own, weight in _soft_groups(transcription)]
 
 
-def soft_multipliers(transcription: Transcription, columns: Array, scenarios: int) -> Array:
-    """The derivative of the soft constraints' penalties by the runs' `columns`."""
+def soft_multipliers(transcription: Transcription, columns: Array, weights: Array) -> Array:
+    """The derivative of the soft constraints' penalties by the runs' `columns`, where each run has these `weights`."""
     found = np.zeros(columns.shape)
-    for own, weight in _soft_groups(transcription):
-        peaks = columns[:, own].max(axis=(0, 1), initial=0)
-        at_peak = (columns[:, own] == peaks) & (peaks > 0)
-        found[:, own] = weight * worst_weights(peaks, scenarios) * at_peak / np.maximum(at_peak.sum(axis=(0, 1)), 1)
+    for (own, weight), shares in zip(_soft_groups(transcription), weights, strict=True):
+        at_peak = (columns[:, own] == columns[:, own].max(axis=(0, 1))) & (columns[:, own] > 0)
+        found[:, own] = weight * shares * at_peak / np.maximum(at_peak.sum(axis=(0, 1)), 1)
     return found
 
 
-def worst_weights(values: Array, scenarios: int) -> Array:
+def _worst_weights(values: Array, scenarios: int) -> Array:
     """The weights whose product with `values` is the expected largest of so many `scenarios` from among them."""
     weights = np.empty(len(values))
     weights[np.argsort(values)] = np.diff(np.linspace(0, 1, len(values) + 1) ** scenarios)
     return weights
 
 
-def cost_weights(transcription: Transcription, costs: Array, scenarios: int) -> Array:
+def _cost_weights(transcription: Transcription, costs: Array, scenarios: int) -> Array:
     """The weights whose product with `costs` is the objective that so many `scenarios` can be expected to have."""
     tail = transcription.problem.stated.tail
-    return tail_weights(costs, tail) if tail * scenarios > 1 else worst_weights(costs, scenarios)
+    return tail_weights(costs, tail) if tail * scenarios > 1 else _worst_weights(costs, scenarios)
