@@ -39,7 +39,8 @@ def one_repeat(seed: int, case: str, draws: int, confidence: float = 0.99) -> di
                 continue
             certificate = plan.certificate if label == "risk" else od.certify(plan, idata, confidence=confidence)
             assert certificate is not None
-            found[label] = {"risk": float(known.risk(*plan.controls.values())), "bound": certificate.bound}
+            policy = [plan.act] if known.problem.stated.sensors else plan.controls.values()
+            found[label] = {"risk": float(known.risk(*policy)), "bound": certificate.bound}
     return {**found, "warnings": [str(each.message) for each in caught if each.category is od.OdeplanWarning]}
 
 

@@ -3,6 +3,7 @@
 No risk here is computed by odeplan: they come from closed forms and from quadrature over one unknown.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,11 +22,14 @@ FILLING = od.System(lambda t, x, u, p: {"x": u.u}, states=["x"], inputs=["u"], s
 
 @dataclass(frozen=True)
 class Case:
-    """`risk(controls)` is the exact probability that a plan breaks a constraint. A sound model should not warn."""
+    """`risk(controls)` is the exact probability that a plan breaks a constraint. A sound model should not warn.
+
+    Where the problem has sensors, `risk` takes `Plan.act` in place of the controls.
+    """
 
     model: pm.Model
     problem: od.Problem
-    risk: Callable[[Array], float]
+    risk: Callable[[Any], float]
     sound: bool = True
 
 
@@ -172,6 +176,61 @@ def failed_by_now() -> Case:
     return Case(model, problem, lambda u: mean((k * 0.53 >= 1) | (1 - k * (0.53 + u[0]) < 1 / 2)), sound=False)
 
 
+def _after_reading(act: Callable[..., Any], level: Array, sd: float, missing: float) -> list[tuple[Array, Array]]:
+    """For a level that is read once at t = 1: the weights of its errors and of its loss, and the second control."""
+    errors = np.linspace(-6, 6, 481)
+    weights = stats.norm.pdf(errors) / stats.norm.pdf(errors).sum()
+    readings = np.append(level[:, None] + sd * errors, np.nan)
+    with warnings.catch_warnings(action="ignore", category=od.OdeplanWarning):  # the grid reaches far out
+        second = act(1, {"x": ([1], readings[:, None])})["u"]
+    return [((1 - missing) * weights, second[:-1].reshape(len(level), -1)), (np.array([missing]), second[-1:, None])]
+
+
+def _topped_up(system: od.System, sensor: od.Sensor) -> od.Problem:
+    """Raise x as far as 10 allows, mostly in the second of two intervals."""
+    fullest: dict[str, Any] = {"bounds": {"x": (None, 10)}, "terminal_cost": lambda t, x, p: -x.x}
+    controls = {"u": (0, od.Steps([0, 1], [1, 20]))}
+    return od.Problem(system, horizon=2, intervals=2, controls=controls, sensors={"x": sensor}, **fullest)
+
+
+def rule_on_a_leak() -> Case:
+    """A rule for an unknown, skewed inflow that only the coming reading shows. One reading in ten is lost."""
+    system = od.System(lambda t, x, u, p: {"x": u.u + p.leak}, states=["x"], params=["leak"], inputs=["u"], step=1)
+    with pm.Model() as model:
+        params = {"leak": pm.LogNormal("leak", 0, 0.4)}
+        od.trajectory(system, params=params, initial={"x": 0}, inputs={"u": 0}, start=0, times=[0])
+    log_leak = np.linspace(-2.8, 2.8, 1401)
+    leak, mean = np.exp(log_leak), _on_grid(log_leak, stats.norm.logpdf(log_leak, 0, 0.4))
+
+    def risk(act: Callable[..., Any]) -> float:
+        level = leak + act(0, {})["u"]
+        cases = _after_reading(act, level, 0.1, 0.1)
+        return mean(sum(((level + leak)[:, None] + second > 10) @ weights for weights, second in cases))
+
+    return Case(model, _topped_up(system, od.Sensor(every=1, sd=0.1, missing=0.1)), risk)
+
+
+def rule_under_noise() -> Case:
+    """A rule for a level that wanders, and must stay under its limit at all times. It is far below that at first."""
+    system = od.System(
+        lambda t, x, u, p: {"x": u.u}, states=["x"], inputs=["u"], noise=lambda t, x, u, p: {"x": 0.5}, step=0.25
+    )
+    with pm.Model() as model:
+        path = od.trajectory(system, initial={"x": pm.Normal("x0", 0, 1)}, inputs={"u": 0}, start=0, times=[0])
+        pm.Normal("y", path["x"], 2, observed=[0.5])
+    moved = np.linspace(-7, 7, 561)
+    mean = _on_grid(moved, stats.norm.logpdf(moved, 0.1, np.sqrt(0.8 + 0.25)))
+
+    def risk(act: Callable[..., Any]) -> float:
+        """By the reflection principle, within the second interval."""
+        level = moved + act(0, {})["u"]
+        (weights, second), _ = _after_reading(act, level, 0.3, 0)
+        gap, drift = (10 - level[:, None]) / 0.5, second / 0.5
+        return mean((stats.norm.sf(gap - drift) + np.exp(2 * drift * gap + stats.norm.logsf(gap + drift))) @ weights)
+
+    return Case(model, _topped_up(system, od.Sensor(every=1, sd=0.3)), risk)
+
+
 CASES = {
     each.__name__: each
     for each in (
@@ -184,5 +243,7 @@ CASES = {
         process_noise,
         blow_up,
         failed_by_now,
+        rule_on_a_leak,
+        rule_under_noise,
     )
 }

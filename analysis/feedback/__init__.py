@@ -1,0 +1,1 @@
+"""Studies of plans that react to readings."""
