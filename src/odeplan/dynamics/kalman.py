@@ -47,14 +47,19 @@ class Sensor:
         if self.degrees is None:
             return self._normal_evidence(miss, variance + self.sd**2)
         log_weights = self.degrees / 2 * ca.DM(1 + _LOG_PRECISIONS - np.exp(_LOG_PRECISIONS))
-        parts = [self._normal_evidence(miss, variance + self.sd**2 / np.exp(each)) for each in _LOG_PRECISIONS.tolist()]
+        variances = [variance + self.sd**2 / np.exp(each) for each in _LOG_PRECISIONS.tolist()]
+        parts = [self._normal_evidence(miss, each) for each in variances]
         logs, slopes, curvatures = (ca.vertcat(*column) for column in zip(*parts, strict=True))
-        logs += log_weights
-        shares = ca.exp(logs - ca.mmax(logs))
+        if self.side is None:  # relative to the widest normal, which comes first, the others need no logarithm
+            excess = miss**2 / 2 * (curvatures - curvatures[0])
+            shares, offset = ca.exp(log_weights) * ca.sqrt(curvatures * variances[0]) * _decayed(excess), logs[0]
+        else:
+            offset = ca.mmax(logs + log_weights)
+            shares = ca.exp(logs + log_weights - offset)
         total = ca.sum1(shares)
         slope = ca.dot(shares, slopes) / total
         curvature = ca.dot(shares, curvatures - slopes**2) / total + slope**2
-        return ca.mmax(logs) + ca.log(total / ca.sum1(ca.exp(log_weights))), slope, curvature
+        return offset + ca.log(total / ca.sum1(ca.exp(log_weights))), slope, curvature
 
     def _normal_evidence(self, miss: ca.SX, variance: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
         if self.side is None:
@@ -73,6 +78,17 @@ class Sensor:
             ca.if_else(censored, self.side / (mills * sd), miss / variance),
             ca.if_else(censored, (1 / mills + z) / mills, 1) / variance,
         )
+
+
+def _decayed(excess: ca.SX) -> ca.SX:
+    """exp(-excess) for an excess of at least 0, to 1e-12 of 1. Unlike the C library's, it runs on whole vectors."""
+    series = ca.SX.ones(excess.shape)
+    for k in range(5, 0, -1):
+        series = 1 + series * excess * (1 / (256 * k))
+    value = 1 / series
+    for _ in range(8):
+        value = value**2
+    return value
 
 
 def filter_scan(step: Step, sensors: Sequence[Sensor], *, constant: ca.SX, row: ca.SX, sequence: ca.SX) -> Scan:
