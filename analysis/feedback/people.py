@@ -19,7 +19,11 @@ from odeplan.models import t1d
 
 DATA = Path(__file__).parents[3] / "shared" / "data" / "t1d-record"
 PEOPLE, RISK, RUNS = ("2301", "2306", "2307", "2308", "2309"), 0.01, 4000
-FIRST, APART, TIMES = 48 * 60, 144, 10  # minutes after the first reading: the third day, which no tuning saw
+FIRST, APART, TIMES = (
+    48 * 60,
+    144,
+    10,
+)  # minutes after the first reading: the third day, on which the search was not tuned
 ARMS = {"fixed": False, "rule": True}
 
 
@@ -34,8 +38,8 @@ def record_at(person: str, now: float, data: Path = DATA) -> od.Record:
 
 def plant_of(record: od.Record, p: Values, sd: Any) -> Plant:
     """The equations and the cost of the model file, written anew."""
-    sensor, need, injected = t1d.sensors(record)["G"], t1d.therapy(record)[1], t1d.injected(record)
-    meals = t1d.meals(record)
+    sensor, need, injected = t1d.sensors(record)["G"], t1d.therapy(record)[1], t1d.released(record)
+    meals, need = t1d.meals(record), 1.25 ** round(np.log(need) / np.log(1.25))
 
     def slope(t: float, x: Values, u: Values) -> Values:
         flows = {name: x[name] / p["insulin_time"] for name in ("depot", "plasma", "active")}
@@ -61,6 +65,8 @@ def plant_of(record: od.Record, p: Values, sd: Any) -> Plant:
         step=1,
         meters={"G": Meter(record.now + np.arange(sensor.every, 240, sensor.every), sd, sensor.missing)},
         noise=lambda t, x: {
+            "depot": 15 * p["carb_error"] / p["sensitivity"],
+            "stomach": 15 * p["carb_error"] / p["carb_rise"],
             "gut": p["carb_error"] * x["gut"] * np.sqrt(2 / p["meal_time"]),
             "drift": p["drift_sd"] * np.sqrt(2 / p["drift_time"]),
         },

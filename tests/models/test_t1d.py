@@ -53,7 +53,7 @@ def test_injections_release_all_their_units(kind, shots):
 def test_insulin_and_meals_before_the_window_are_on_board():
     record = record_of(glucose={0: 120, 1000: 120}, basal_rate={0: 1.2}, bolus={900: 5}, carbs={920: 60}).since(1000)
     model = t1d.model(record, ODE)
-    fixed = pm.do(model, {"insulin_time_excess": 15.0, "meal_time_excess": 25.0})
+    fixed = pm.do(model, {"insulin_time_excess": 15.0, "meal_time_excess": 20.0})
     found = pm.draw(fixed["ode_state"], mode="FAST_COMPILE", random_seed=0)[0]
     truth = simulate([1000], {"depot": od.Doses([900], [5]), "stomach": od.Doses([920], [60])})
     np.testing.assert_allclose(found[1:6], [truth[name].item() for name in ODE.states[1:6]], rtol=2e-3)
@@ -97,8 +97,8 @@ def test_a_sensor_and_a_meter_with_a_censored_reading_are_both_used():
     ("name", "controls"),
     [
         ("uom_2306.csv", {"depot", "stomach"}),
-        ("uom_2307.csv", {"depot", "basal_rate"}),
-        ("uom_2308.csv", {"depot", "basal_rate"}),
+        ("uom_2307.csv", {"depot", "stomach", "basal_rate"}),
+        ("uom_2308.csv", {"depot", "stomach", "basal_rate"}),
         ("aim94_data-01.txt", {"depot", "stomach"}),
         ("aim94_data-66.txt", {"depot", "stomach"}),
     ],
