@@ -42,7 +42,7 @@ def known_inputs(record: od.Record) -> dict[str, Any]:
     return {"insulin": record.steps("insulin", default=0), "meal": record.pulses("meal", patients.MEAL_RATE)}
 
 
-def problem(record: od.Record, intervals: int, system: od.System = bergman.system, **more: Any) -> od.Problem:
+def problem(record: od.Record, intervals: int, system: od.System = bergman.system) -> od.Problem:
     """The published problem, on `intervals` control intervals."""
     return od.Problem(
         system,
@@ -53,7 +53,6 @@ def problem(record: od.Record, intervals: int, system: od.System = bergman.syste
         bounds={"G": patients.SAFE_RANGE},
         running_cost=lambda t, x, u, p: (x.G - TARGET) ** 2 + 1e-3 * u.insulin**2,
         terminal_cost=lambda t, x, p: 10 * (x.G - TARGET) ** 2,
-        **more,
     )
 
 

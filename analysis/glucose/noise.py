@@ -15,10 +15,9 @@ SETTINGS: dict[str, Any] = {
     "risk": 0.01,
     "log_noise": (-1.6, 0.4),
     "fitting_step": 2.0,
-    "sampler": {"draws": 1000, "risk": 0.01},
+    "sampler": {"draws": 2500},
 }
 METHODS = ("with process noise", "deterministic")
-REACTING = "with readings"
 
 
 def wander(
@@ -32,14 +31,15 @@ def wander(
 ) -> dict[str, Any]:
     """Both models' plans to `risk`, for a patient whose noise scale is drawn from the log-normal prior `log_noise`.
 
-    The noisy model is fitted with the longer `fitting_step`. Both plan on the nodes at which the patient is judged.
+    The noisy model is fitted with the longer `fitting_step`, and to as many draws as `risk` needs. Both plan on the
+    nodes at which the patient is judged.
     """
     rng = methods.generator(seed)
     patient = patients.draw_patient(seed, noise=rng.lognormal(*log_noise))
     record = methods.read(patient)
     priors = {**patients.LOG_PARAMS, "sigma": log_noise}
     noisy, raised = methods.sample(
-        methods.model(record, system=_system(fitting_step), log_params=priors), rng, **sampler
+        methods.model(record, system=_system(fitting_step), log_params=priors), rng, draws=500, risk=risk
     )
     plain, more = methods.sample(bergman.model(record), rng, **sampler)
     systems = _system(patients.NODE_SPACING), bergman.system
@@ -49,25 +49,12 @@ def wander(
         )
         for method, idata, system in zip(METHODS, (noisy, plain), systems, strict=True)
     }
-    if scores[METHODS[0]]["status"] != "planned":
-        task = methods.problem(record, intervals, systems[0], sensors=bergman.sensors(record))
-        scores[REACTING] = _reacting(noisy, task, risk, rng)
     covered = {
         "the noise scale": _covers(noisy.posterior["sigma"].values, patient.noise),
         "glucose now, with process noise": _covers(noisy.posterior["ode_state"].values[..., 0], patient.state["G"]),
         "glucose now, deterministic": _covers(plain.posterior["ode_state"].values[..., 0], patient.state["G"]),
     }
     return {"scores": scores, "warnings": raised + more, "covered": covered}
-
-
-def _reacting(idata: Any, task: od.Problem, risk: float, rng: np.random.Generator) -> dict[str, Any]:
-    """Whether a rule is certified where no fixed plan is."""
-    with methods.doubts():
-        try:
-            od.plan(idata, task, risk=risk, random_seed=rng, cores=1)
-        except od.OdeplanError as error:
-            return {"status": "infeasible", "error": str(error)}
-    return {"status": "planned"}
 
 
 def report(study: Study) -> str:
@@ -80,10 +67,8 @@ def report(study: Study) -> str:
         [name, tables.share(sum(each[name] for each in covered), len(covered)).text(".1%")]
         for name in next(iter(covered), ())
     ]
-    rescued = [each["scores"][REACTING]["status"] for each in results.values.values() if REACTING in each["scores"]]
     parts = [
         tables.score_table(scores),
-        f"Of the {len(rescued)} without a plan, {rescued.count('planned')} get one if it may react to readings.",
         "On the patients for whom both have a plan:",
         tables.score_table(both),
         tables.markdown(["quantity", "truth within the 90% interval"], coverage),

@@ -106,7 +106,7 @@ def test_a_run_writes_the_posterior_the_plan_and_a_report_that_stands_alone():
     assert list(found.plan) == ["time", "pump"]
     assert found.plan.time.tolist() == [29, 34, 39, 44]
     assert 60 - MEAN - 4 * SD < 5 * found.plan.pump.sum() < 60 - MEAN - 1.5 * SD
-    assert (found.summary["status"], found.summary["warnings"], found.summary["format_version"]) == ("safe", [], 2)
+    assert (found.summary["status"], found.summary["warnings"], found.summary["format_version"]) == ("safe", [], 3)
     for text in (found.terminal, found.html, found.summary["certificate"]["text"]):
         assert "holds under the model and its priors" in text
     assert "not a medical device" in found.html

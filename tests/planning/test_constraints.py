@@ -118,3 +118,26 @@ def test_scenarios_too_far_apart_share_the_excess(method, steer, at):
         od.plan(at([0, 4]), problem, method=method)
     assert (caught.value.constraint, caught.value.time) == ("near", 1)
     assert caught.value.plan.violations["near"].excess == pytest.approx(3, rel=2e-2)
+
+
+@pytest.mark.parametrize("intervals", [1, 4])
+def test_a_dose_costs_the_same_on_any_grid(intervals):
+    """The slope of (x - 3)² at the end matches a price of 0.5 at x = 2.75."""
+    system = od.System(lambda t, x, u, p: {"x": 0}, states=["x"], step=1)
+    task = {"controls": {"x": (0, 5)}, "terminal_cost": lambda t, x, p: (x.x - 3) ** 2, "dose_costs": {"x": 0.5}}
+    plan = od.plan(od.Scenarios(state={"x": 0}), od.Problem(system, horizon=4, intervals=intervals, **task))
+    assert (plan.controls["x"].sum(), plan.cost) == pytest.approx((2.75, 0.25**2 + 0.5 * 2.75), rel=1e-4)
+
+
+def test_noise_that_grows_with_a_state_does_not_tighten_a_plan_beyond_its_scenarios():
+    system = od.System(
+        lambda t, x, u, p: {"x": u.u - x.x},
+        states=["x"],
+        inputs=["u"],
+        noise=lambda t, x, u, p: {"x": x.x / 2},
+        step=0.25,
+    )
+    task = {"controls": {"u": (0, 9)}, "bounds": {"x": (1, None)}, "running_cost": lambda t, x, u, p: u.u**2}
+    draws = od.Scenarios(state={"x": np.full(20, 3.0)})
+    plan = od.plan(draws, od.Problem(system, horizon=3, intervals=3, **task), random_seed=0)
+    assert 1 <= plan.paths["x"].min() < 1.25

@@ -72,8 +72,8 @@ def test_draws_after_a_netcdf_round_trip(plan, draws, tmp_path):
 
 def test_a_later_format_is_refused(plan, tmp_path):
     plan.save(tmp_path / "plan.nc")
-    xr.load_dataset(tmp_path / "plan.nc").assign_attrs(odeplan_format_version=3).to_netcdf(tmp_path / "later.nc")
-    with pytest.raises(od.DataError, match=r"format version 3.*Upgrade"):
+    xr.load_dataset(tmp_path / "plan.nc").assign_attrs(odeplan_format_version=4).to_netcdf(tmp_path / "later.nc")
+    with pytest.raises(od.DataError, match=r"format version 4.*Upgrade"):
         od.Plan.load(tmp_path / "later.nc")
 
 

@@ -17,6 +17,7 @@ from analysis.glucose import comparison, tables
 from analysis.glucose.study import Study
 
 pytestmark = pytest.mark.usefixtures("release")
+FORMAT_2 = Path(__file__).with_name("format2")  # of the same tank
 
 
 def exact_level(table, time):
@@ -62,9 +63,17 @@ def test_a_plan_is_whole_and_can_be_certified_plotted_and_saved_again():
     np.testing.assert_allclose(od.plan(certain, plan.problem).controls["inflow"], (55 - 48) / 20 + 0.2, atol=1e-3)
 
 
-def test_a_controller_goes_on_from_its_draws():
+def test_a_plan_of_format_2_is_whole():
+    plan = od.Plan.load(FORMAT_2 / "plan.nc")
+    assert (plan.reacts, plan.certificate.covers) == (False, {"h": [(10, 30)]})
+    assert plan.act(17) == {"inflow": plan.controls["inflow"][1]}
+    assert exact_risk(plan.controls["inflow"]) < plan.certificate.bound
+
+
+@pytest.mark.parametrize("folder", [Path(), FORMAT_2], ids=["1", "2"])
+def test_a_controller_goes_on_from_its_draws(folder):
     table = pd.read_csv("levels.csv")
-    controller = od.Controller.load("controller.nc", "tank.py")
+    controller = od.Controller.load(folder / "controller.nc", "tank.py")
     assert controller.posterior.posterior["ode_state"].mean() == pytest.approx(exact_level(table, 10).mean(), abs=0.1)
 
     table.loc[len(table)] = [15, 45.6]

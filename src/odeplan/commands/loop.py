@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from odeplan.commands.arguments import DEFAULT_OUT, Model, Out, Reader, Risk, Seed, Strict, reads_records
+from odeplan.commands.arguments import DEFAULT_OUT, Feedback, Model, Out, Reader, Risk, Seed, Strict, reads_records
 from odeplan.commands.messages import NO_CERTIFICATE, print_notes, reporting
 from odeplan.control.model_file import ModelFile
 
@@ -27,6 +27,7 @@ def loop(
     ] = None,
     every: Annotated[float | None, Option(metavar="T", help="The time between plans, in the model's unit.")] = None,
     strict: Strict = False,
+    feedback: Feedback = False,
 ) -> None:
     """Rehearse the closed loop on a plant drawn from the posterior."""
     with reporting() as doubts:
@@ -37,8 +38,18 @@ def loop(
         file = ModelFile.load(model)
         record = read(file) if records else file.prepare(file.example(seed))
         print_notes(record.notes, doubts)
-        found = rehearse(file, record, steps=steps, every=every, risk=risk, seed=seed, progressbar=sys.stderr.isatty())
+        found = rehearse(
+            file,
+            record,
+            steps=steps,
+            every=every,
+            risk=risk,
+            seed=seed,
+            feedback=feedback,
+            progressbar=sys.stderr.isatty(),
+        )
         typer.echo("\n".join(loop_files.write(out, found)))
         typer.echo(f"Wrote {', '.join(loop_files.FILES)} to {out}.")
-        if strict and any(step.certificate is None or step.certificate.void for step in found.steps):
+        whole = [found.certificate] * feedback
+        if strict and any(each is None or each.void for each in [*whole, *(step.certificate for step in found.steps)]):
             raise typer.Exit(NO_CERTIFICATE)

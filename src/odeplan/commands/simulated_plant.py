@@ -10,10 +10,12 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from odeplan.control.following import Progress
 from odeplan.control.model_file import ModelFile
 from odeplan.draws.posterior_format import TrajectoryNames, planned_trajectory
 from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Grid, Known
+from odeplan.dynamics.inputs import Doses
 from odeplan.dynamics.model_warnings import restarting
 from odeplan.dynamics.simulation import simulate
 from odeplan.errors import ModelError, SolverError
@@ -22,6 +24,7 @@ from odeplan.inference.samplers.updating import Learner
 from odeplan.inference.trajectory import rollouts_in
 from odeplan.planning.plan import Plan
 from odeplan.planning.plan_data import control_table
+from odeplan.planning.rest_of_plan import rest_of
 from odeplan.planning.transcription import Transcription
 from odeplan.records.record import Record
 from odeplan.support import checks, compat
@@ -33,8 +36,11 @@ _DRAWS = 1000  # of which one is the truth; fewer would make the learner's check
 class SimulatedPlant:
     """Follows each plan for the time `every`, and then measures once whatever the record has measured so far.
 
+    Under a plan with sensors it measures at their times too, and lets the plan react at each of its nodes.
+
     Attributes:
-        record: What a controller may know. Measurements and controls that the first record had after its now are gone.
+        record: What a controller may know. Measurements and controls that the first record had after its now are
+            gone, but for doses that the problem takes as announced.
         params: The true parameters.
         pieces: The true states and outputs under each plan.
     """
@@ -46,7 +52,8 @@ class SimulatedPlant:
         self.columns = {control: file.column(control) for control in file.problem(record).stated.controls}
         present = [name for name in file.measured(record) if name in record and name not in self.columns.values()]
         self.measured = [name for name in present if record.measurements(name).times.size]
-        for name in [*present, *self.columns.values()]:
+        announced = {file.column(name) for name in file.problem(record).stated.known.doses}
+        for name in [*present, *(column for column in self.columns.values() if column not in announced)]:
             record = record.rewritten(name, record.now, [], [], keep_same=True)
         self.record = record.at(record.now)
 
@@ -59,26 +66,49 @@ class SimulatedPlant:
         values = self._truth[names.params].values.tolist() if file.system.params else []
         self.params: dict[str, float] = dict(zip(file.system.params, values, strict=True))
         self.pieces: list[xr.Dataset] = []
+        self._latest: list[xr.Dataset] = []
 
     @restarting()
     def __call__(self, plan: Plan) -> Record:
-        start, end = self.record.now, min(self.record.now + self._every, float(plan.times[-1]))
+        start, end, whole = (
+            self.record.now,
+            min(self.record.now + self._every, float(plan.times[-1])),
+            plan.whole or plan,
+        )
+        if whole.rule is None:
+            self.pieces.append(self._advance(plan, end, read=True))
+            return self.record
+        read, parts = whole.times[0] + whole.rule.schedule.times[whole.rule.schedule.taken], []
+        cuts = np.unique(rounding.unified(np.concatenate([[end], whole.times, read]), whole.problem.horizon))
+        for cut in cuts[rounding.before(start, cuts, whole.problem.horizon) & (cuts <= end)].tolist():
+            rest = rest_of(whole, self.record.now, Progress.of(whole, self.record).controls)
+            parts.append(self._advance(rest, cut, read=cut == end or rounding.same(read, cut, end - start).any()))
+        self.pieces.append(xr.concat(parts, "time").drop_duplicates("time"))
+        return self.record
+
+    def _advance(self, plan: Plan, end: float, *, read: bool) -> xr.Dataset:
+        """Apply the plan's controls from now to `end`, and return the path."""
+        start = self.record.now
         applied = Transcription.of(plan.problem, start).open_loop(control_table(plan)).known
         path = self._path(applied, start, end)
         record, begun = self.record.at(end), rounding.before(plan.times[:-1], end, plan.problem.horizon)
         for control, column in self.columns.items():
-            record = record.rewritten(column, start, plan.times[:-1][begun], plan.controls[control][begun])
+            times, values = plan.times[:-1][begun], plan.controls[control][begun]
+            if control in plan.problem.stated.dosed:  # the column may also hold announced doses, which stay
+                known = plan.problem.stated.known.doses.get(control, Doses([], []))
+                ahead = ~rounding.before(known.times, start, end - start)
+                times, values = np.append(times, known.times[ahead]), np.append(values, known.amounts[ahead])
+            record = record.rewritten(column, start, np.sort(times), values[np.argsort(times)])
 
         # Only the model file knows how a column becomes an observed variable. So it is given a value that occurs
         # nowhere else, and wherever that value turns up, the reading is drawn.
         largest = max((np.abs(record.events(name)[1]).max() for name in self.measured), default=0)
-        marks = {name: np.ceil(largest) + k for k, name in enumerate(self.measured, start=1)}
+        marks = {name: np.ceil(largest) + k for k, name in enumerate(self.measured if read else [], start=1)}
         model = self._file.model(self._file.prepare(_with_readings(record, marks)))
         self._require_heard(_trajectory(model).op.window.grid.known, applied, start, end)
         self.record = _with_readings(record, self._readings(model, path, marks))
-        self.pieces.append(path)
-        self._state = {name: float(path[name][-1]) for name in self._state}
-        return self.record
+        self._state, self._latest = {name: float(path[name][-1]) for name in self._state}, [path]
+        return path
 
     def _path(self, known: Known, start: float, end: float) -> xr.Dataset:
         system = self._file.system
@@ -120,7 +150,7 @@ class SimulatedPlant:
         if not marks:
             return {}
         node = _trajectory(model)
-        times, past = node.op.window.grid.nodes[node.op.window.nodes], xr.concat([*self.pieces[-1:], path], "time")
+        times, past = node.op.window.grid.nodes[node.op.window.nodes], xr.concat([*self._latest, path], "time")
         values = {rv: self._truth[rv.name].values for rv in model.free_RVs if rv.name in self._truth}
         values[node.outputs[0]] = np.column_stack([np.interp(times, past["time"], past[name]) for name in past])
         given: dict[Variable, Variable] = {

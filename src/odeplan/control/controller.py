@@ -13,32 +13,42 @@ import numpy as np
 
 from odeplan.control.controller_file import SavedController, load_controller, save_controller
 from odeplan.control.estimator import Estimator, planned_in
-from odeplan.control.fallback import covers, rest_of
+from odeplan.control.following import Progress
 from odeplan.control.handover import take_over, too_soon
 from odeplan.control.model_file import ModelFile, ModelSource
-from odeplan.control.replanning import CONFIDENCE, replan
+from odeplan.control.model_watch import WRONG_MODEL
+from odeplan.control.replanning import replan
+from odeplan.control.run_certificate import CONFIDENCE, Ledger
 from odeplan.draws.amounts import draws_needed
 from odeplan.draws.posterior_draws import Draws
+from odeplan.dynamics import rounding
 from odeplan.errors import DataError, InfeasibleError, ModelError, SolverError, warn
 from odeplan.inference.samplers.updating import Learner
+from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.plan import Plan
+from odeplan.planning.plan_data import control_table
 from odeplan.planning.planner import plan
 from odeplan.planning.problem import Problem, restated
+from odeplan.planning.rest_of_plan import covers, rest_of
 from odeplan.records.record import Record
 from odeplan.support import checks, compat
 from odeplan.support.checks import Seed
 
 _LEAST_DRAWS = 1000
+_RENEWAL, _RETRY = 1 / 2, 1 / 8  # of a rule's horizon: until a new one is sought, and between searches that fail
+_HOPELESS = 0.25  # a risk from now on, beside which an earlier certificate is no comfort
 _BYTES_A_DRAW = 1000.0  # with its copies in a step, for a model of a few unknowns
 
 
 class Controller:
-    """Learns and plans again at each step. A certificate covers one plan, not the whole run.
+    """Learns and plans again as readings arrive, and keeps one certificate for the whole run.
 
     Args:
         model: A built-in model's name, a model file's path, a module with the same names, or a `ModelFile`.
         every: The control interval, where it should differ from the problem's.
-        risk: As in `plan`, for each step.
+        risk: As in `plan`, for each plan.
+        feedback: Follow a rule on the model file's `sensors` for half of its horizon, or until something unforeseen
+            happens, and only then learn and plan again. Otherwise each step makes a fixed plan.
     """
 
     def __init__(
@@ -48,6 +58,7 @@ class Controller:
         every: float | None = None,
         risk: float | None = None,
         random_seed: Seed = None,
+        feedback: bool = False,
     ) -> None:
         self._source, self._file = model, ModelFile.load(model)
         self.every = None if every is None else checks.positive(every, "every")
@@ -55,7 +66,17 @@ class Controller:
         size = _LEAST_DRAWS if self.risk is None else max(3 * draws_needed(self.risk, CONFIDENCE), _LEAST_DRAWS)
         checks.fits_memory(_BYTES_A_DRAW * size, f"The {size:.3g} draws of a step at risk={risk}", "Accept more risk.")
         self._estimator = Estimator(Learner(random_seed, size, renew=self.risk is not None))
+        self.feedback, self._ledger = bool(feedback), Ledger()
         self._last: Plan | None = None
+        self._stepped, self._renewal = -math.inf, -math.inf  # the last step's time, and when a new plan is due
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """Bounds the chance of any violation from the first step to the end of the running plan, if each is followed.
+
+        It is None before the first step, and once any time of the run was under no certificate.
+        """
+        return self._ledger.certificate
 
     @property
     def posterior(self) -> compat.InferenceData | None:
@@ -63,39 +84,93 @@ class Controller:
         return self._estimator.posterior
 
     def step(self, record: Record) -> Plan:
-        """Update the posterior with the record so far, and plan from `record.now`.
+        """Take in the record so far, and return the plan from `record.now` on.
 
-        Where no safe plan exists, this is the least-violating one; where a solve fails, it is the rest of the last
+        With feedback, that is mostly the rest of the running rule, whose first controls follow from the readings.
+        Where no safe plan exists, it is the least-violating one; where a solve fails, it is the rest of the last
         plan. Both come with a warning, `safe` False and a `note`. It raises only for a record or model that cannot be
         used, and for a failure with no plan left to fall back on.
         """
         if not isinstance(record, Record):
             raise DataError(f"record is a {type(record).__name__}. Pass od.read_record(table, now=...).")
         record = self._file.prepare(record)
-        problem, estimator = self._on_own_intervals(self._file.problem(record)), self._estimator
+        problem = self._on_own_intervals(self._file.problem(record, feedback=self.feedback))
+        running, notes = self._running(record, problem)
+        if running is None or not rounding.before(record.now, self._renewal, problem.horizon):
+            found = self._renewed(record, problem, running, notes)
+        else:
+            found = rest_of(running.plan, record.now, running.controls)
+            notes += [] if found.safe else [f"At t = {record.now:g} there is still no safe plan."]
+        self._stepped = record.now
+        if objections := self._estimator.watch.objections:
+            self._ledger.doubt(WRONG_MODEL)
+            found = replace(found, certificate=found.certificate and _void(found.certificate))
+        for note in notes + objections:
+            warn(note)
+        return replace(found, note=" ".join(notes + objections))
+
+    def _running(self, record: Record, problem: Problem) -> tuple[Progress | None, list[str]]:
+        """The rule that may be followed further, if there is one; and what has ended the run's certificate."""
+        last, now = self._last, record.now
+        if last is None:
+            return None, []
+        fault = None
+        if rounding.before(now, self._stepped) or rounding.before(last.times[-1], now, last.problem.horizon):
+            fault = f"the last plan does not reach from the last step to t = {now:g}"
+        progress = None if last.rule is None or fault else Progress.of(last, record)
+        startled = progress is not None and progress.is_startling(self._estimator.watch, self._stepped)
+        if progress is not None and (control := progress.departure(self._file, record, self._stepped)):
+            column = self._file.column(control)
+            fault = f"the record's {column!r} since t = {self._stepped:g} is not what the rule asked for"
+        elif progress is not None and not progress.has_met(problem, self._stepped):
+            fault = f"the known inputs since t = {self._stepped:g} are not those that the rule counted on"
+        if fault:
+            notes = [f"The run's certificate ends here, because {fault}."] * (self.feedback and not self._ledger.ended)
+            self._ledger.end()
+            return None, notes
+        usable = progress is not None and not startled and covers(last, now) and progress.suits(problem)
+        return progress if usable else None, []
+
+    def _renewed(self, record: Record, problem: Problem, running: Progress | None, notes: list[str]) -> Plan:
+        """Learn, and plan anew. Where that fails, a `running` rule that is safe keeps the certificate that it has."""
+        now, last, covered = record.now, self._last, running is not None and running.plan.safe
+        self._renewal = now + _RETRY * problem.horizon
         try:
-            model, notes = estimator.update(self._file, record, problem.horizon)
+            model, aside = self._estimator.update(self._file, record, problem.horizon, watched=not self.feedback)
             problem, doubts = take_over(self._file, record, model, problem)
-            notes += doubts
-            found = self._plan(problem)
+            notes += aside + doubts
+            found, self._renewal = self._plan(problem), now + _RENEWAL * problem.horizon
         except InfeasibleError as error:
             found = error.plan
+            if running is not None and covered and found.certificate and found.certificate.bound < _HOPELESS:
+                return rest_of(running.plan, now, running.controls)
+            self._renewal = self._renewal if last is not None and not last.safe else now
             notes.append(
-                f"No safe plan was found at t = {record.now:g}, so this is the least-violating one: it breaks "
-                f"{error.constraint} at t = {error.time:g}. The next step tries again."
+                f"No safe plan was found at t = {now:g}, so this is the least-violating one: it breaks "
+                f"{error.constraint} at t = {error.time:g}. "
+                f"{'A later' if self.feedback else 'The next'} step tries again."
             )
         except (SolverError, np.linalg.LinAlgError) as error:
-            last = self._last
-            if last is None or not covers(last, record.now):
-                raise SolverError(f"{error} No earlier plan covers t = {record.now:g} to fall back on.") from error
-            note = f"The step at t = {record.now:g} failed, so this is the rest of the last plan, unchecked. {error}"
-            warn(note)
-            return rest_of(last, record.now, note)
-        notes += [] if self._last is None else too_soon(found, float(self._last.times[0]))
-        self._last = replace(found, note=" ".join(notes))
-        for note in notes:
-            warn(note)
+            if running is not None and covered:
+                notes.append(f"No new plan could be made at t = {now:g}, so the running one goes on. {error}")
+                return rest_of(running.plan, now, running.controls)
+            return self._fallback(record, error, notes)
+        notes += [] if last is None or self.feedback else too_soon(found, float(last.times[0]))
+        self._last = replace(found, frame=self._file.frame(record, problem))
+        self._ledger.add(found.certificate if found.safe else None, now)
         return self._last
+
+    def _fallback(self, record: Record, error: Exception, notes: list[str]) -> Plan:
+        """The rest of the last plan, marked as unsafe: nothing has checked it against what has happened since."""
+        last, now = self._last, record.now
+        if last is None or not covers(last, now):
+            raise SolverError(f"{error} No earlier plan covers t = {now:g} to fall back on.") from error
+        self._ledger.end()
+        notes.append(f"The step at t = {now:g} failed, so this is the rest of the last plan, unchecked. {error}")
+        rest = rest_of(last, now, control_table(last) if last.rule is None else Progress.of(last, record).controls)
+        self._last, self._renewal = replace(last, certificate=None, safe=False), now
+        unchecked: dict[str, Any] = {"cost": math.nan, "certificate": None, "safe": False, "violations": {}}
+        return replace(rest, **unchecked, method="fallback", whole=self._last if last.reacts else None)
 
     def run(self, plant: Callable[[Plan], Record], record: Record, steps: int) -> Iterator[Plan]:
         """Close the loop `steps` times from `record` on, yielding each plan once it has been applied.
@@ -112,7 +187,9 @@ class Controller:
         """Write all that the controller knows to one netCDF file. Restored, it makes the same plans."""
         names = [list(self._file.system.states), list(self._file.system.params)]
         built_in = self._file.name if _is_built_in(self._file) else None
-        save_controller(SavedController(built_in, names, self.every, self.risk, self._estimator, self._last), path)
+        times = self._stepped, self._renewal
+        settings = built_in, names, self.every, self.risk, self.feedback
+        save_controller(SavedController(*settings, self._estimator, self._last, self._ledger, times), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: ModelSource | None = None) -> Controller:
@@ -123,10 +200,11 @@ class Controller:
             raise ModelError(
                 "The controller was saved with a model of your own. Name it: Controller.load(path, model)."
             )
-        controller = cls(model, every=saved.every, risk=saved.risk)
+        controller = cls(model, every=saved.every, risk=saved.risk, feedback=saved.feedback)
         if saved.names != [list(controller._file.system.states), list(controller._file.system.params)]:
             raise DataError("The controller was saved with a system of other states or parameters. Pass that model.")
-        controller._estimator, controller._last = saved.estimator, saved.last
+        controller._estimator, controller._last, controller._ledger = saved.estimator, saved.last, saved.ledger
+        controller._stepped, controller._renewal = saved.times
         return controller
 
     def _plan(self, problem: Problem) -> Plan:
@@ -136,6 +214,9 @@ class Controller:
         )
         # The learner has moved its draws until they are independent, so the planner need not thin them.
         draws = replace(Draws.read(self.posterior, planned_in(self.posterior)), independent=True)
+        if self.feedback:
+            return plan(draws, problem, risk=self.risk, confidence=self._ledger.next_confidence(), random_seed=rng)
+        self._ledger.erring += 1 - CONFIDENCE
         if self.risk is not None and start is not None:
             return replan(draws, problem, self.risk, start, rng)
         return plan(draws, problem, risk=self.risk, confidence=CONFIDENCE, start_from=start, random_seed=rng)
@@ -161,6 +242,10 @@ class Controller:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _file=ModelFile.load(state["_source"]))
+
+
+def _void(certificate: Certificate) -> Certificate:
+    return replace(certificate, doubts=tuple(dict.fromkeys([*certificate.doubts, WRONG_MODEL])))
 
 
 def _is_built_in(file: ModelFile) -> bool:

@@ -1,6 +1,7 @@
 """A controller on disk: one netCDF file, with a group each for its posterior, draws, summary and last plan."""
 
 import json
+import math
 import os
 from dataclasses import asdict, dataclass
 
@@ -9,7 +10,9 @@ import xarray as xr
 from odeplan._version import __version__
 from odeplan.control.estimator import Estimator
 from odeplan.control.model_file import built_in
+from odeplan.control.model_watch import Watch
 from odeplan.control.outliers import Gate
+from odeplan.control.run_certificate import Ledger
 from odeplan.inference.gaussian_summary import Summary
 from odeplan.inference.samplers.updating import Learner, Pool
 from odeplan.planning.plan import Plan
@@ -17,7 +20,7 @@ from odeplan.planning.plan_file import plan_from_dataset, plan_to_dataset
 from odeplan.support import compat
 from odeplan.support.files import FORMAT_ATTRIBUTE, netcdf_bytes, reading, require_format, writing
 
-CONTROLLER_FORMAT = 2
+CONTROLLER_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -27,15 +30,19 @@ class SavedController:
     Attributes:
         built_in: The model's name, if it is a built-in one.
         names: Of the system's states and of its parameters.
-        last: The plan of the last step.
+        last: The running plan, from its own start.
+        times: Of the last step, and at which a new plan is due.
     """
 
     built_in: str | None
     names: list[list[str]]
     every: float | None
     risk: float | None
+    feedback: bool
     estimator: Estimator
     last: Plan | None
+    ledger: Ledger
+    times: tuple[float, float]
 
 
 def save_controller(controller: SavedController, path: str | os.PathLike[str]) -> None:
@@ -47,6 +54,10 @@ def save_controller(controller: SavedController, path: str | os.PathLike[str]) -
         "names": controller.names,
         "every": controller.every,
         "risk": controller.risk,
+        "feedback": controller.feedback,
+        "ledger": controller.ledger.to_json(),
+        "times": controller.times,
+        "watch": estimator.watch.outside,
         "size": estimator.learner.size,
         "generator": bits.state,
         "start": estimator.start,
@@ -99,4 +110,10 @@ def load_controller(path: str | os.PathLike[str]) -> SavedController:
             estimator.summary = Summary(float(summary.attrs["time"]), summary["mean"].values, summary["factor"].values)
         last = plan_from_dataset(Plan, groups["plan"], os.fspath(path)) if "plan" in groups else None
         name = details["model"] if details["model"] in built_in() else None  # a file cannot name code to run
-        return SavedController(name, details["names"], details["every"], details["risk"], estimator, last)
+        if "ledger" in details:
+            run = Ledger.from_json(details["ledger"]), tuple(details["times"])
+            estimator.watch = Watch(details["watch"])
+        else:  # before format 3, nothing was kept of a run's earlier plans
+            run = Ledger(ended=last is not None), (-math.inf if last is None else float(last.times[0]), -math.inf)
+        settings = name, details["names"], details["every"], details["risk"], details.get("feedback", False)
+        return SavedController(*settings, estimator, last, *run)

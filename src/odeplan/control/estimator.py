@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 
 from odeplan.control.model_file import ModelFile
-from odeplan.control.outliers import Gate, Reading, surprising
+from odeplan.control.model_watch import Watch
+from odeplan.control.outliers import Gate, Reading, outside, surprising
 from odeplan.draws.posterior_format import TrajectoryNames, planned_trajectory
 from odeplan.dynamics import rounding
 from odeplan.dynamics.model_warnings import restarting
@@ -36,14 +37,18 @@ class Estimator:
 
     learner: Learner
     gate: Gate = field(default_factory=Gate)
+    watch: Watch = field(default_factory=Watch)
     posterior: compat.InferenceData | None = None
     start: float | None = None
     span: float | None = None
     summary: Summary | None = None
     past: tuple[float, dict[float, str]] = field(default_factory=lambda: (-np.inf, {}))
 
-    def update(self, file: ModelFile, record: Record, horizon: float) -> tuple[pm.Model, list[str]]:
-        """Learn from a prepared record. Returns the model, and a sentence for each reading that was newly set aside."""
+    def update(self, file: ModelFile, record: Record, horizon: float, *, watched: bool) -> tuple[pm.Model, list[str]]:
+        """Learn from a prepared record. Returns the model, and a sentence for each reading that was newly set aside.
+
+        If they are to be `watched`, the new readings are also shown to `watch`.
+        """
         revised = self._revised(record)
         if self.summary is not None and self.summary.time in revised:
             self.summary = None
@@ -62,6 +67,10 @@ class Estimator:
             if surprising(forecasts):  # but the last posterior knows nothing of entries that came late
                 forecasts = self._forecast_anew(file, window, self._learned_until()) or forecasts
             notes = self.gate.screen(forecasts)
+            for series in forecasts if watched else ():
+                self.watch.see(
+                    series.name, [bool(outside(series).mean() >= 0.5)]
+                )  # they share one forecast, and count as one
         self._remember(record)
         model = model if self.gate.aside == before else self._model(file, window)
         self.posterior = self.learner.update(model)

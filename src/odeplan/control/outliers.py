@@ -7,8 +7,11 @@ import numpy as np
 
 from odeplan.dynamics import rounding
 from odeplan.inference.predictive import Prediction
+from odeplan.support.checks import Array
 
 _IMPLAUSIBLE, _SDS = 1e-7, 5  # the first is the chance of about so many standard deviations
+
+_RARE = 1e-3
 
 Reading = tuple[float, float]
 """A time and a value."""
@@ -60,6 +63,12 @@ class Gate:
 def surprising(forecasts: list[Prediction]) -> bool:
     """Whether any reading is implausible."""
     return any(side for *_, side in _judged(forecasts))
+
+
+def outside(series: Prediction) -> Array:
+    """For each reading, whether it is outside the central 99.8% of its forecast."""
+    at_most, at_least = (series.pit, 1 - series.pit) if series.tails is None else series.tails
+    return (at_most < _RARE) | (at_least < _RARE)
 
 
 def _judged(forecasts: list[Prediction]) -> Iterator[tuple[str, float, float, int]]:

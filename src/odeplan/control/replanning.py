@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 
+from odeplan.control.run_certificate import CONFIDENCE
 from odeplan.draws.posterior_draws import Draws
 from odeplan.errors import InfeasibleError
 from odeplan.kernels import threads
@@ -22,7 +23,6 @@ from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.warm_start import controls_from
 from odeplan.support.checks import Array
 
-CONFIDENCE = 0.99
 SEARCH_CONFIDENCE = 1 - (1 - CONFIDENCE) / 2  # the running plan's trial takes the other half of the chance of erring
 _COSTED = 100
 

@@ -5,24 +5,35 @@ from typing import Any
 import numpy as np
 
 from odeplan.dynamics import rounding
-from odeplan.errors import DataError
+from odeplan.errors import DataError, warn
 from odeplan.planning.plan_data import PlanData
-from odeplan.planning.rules.readings import Series, checked, scheduled
+from odeplan.planning.rules.readings import Series, checked, doubts_about, scheduled
 from odeplan.records.record import Record
 from odeplan.support import checks
+from odeplan.support.checks import Array
 
 
 def act(plan: PlanData, time: float, readings: Any) -> dict[str, Any]:
     """As `Plan.act` describes it."""
-    index, sensors = interval_at(plan, checks.number(time, "time")), plan.problem.stated.sensors
-    given = _in_record(plan, readings) if isinstance(readings, Record) else readings
-    series, runs = checked(given, tuple(sensors) or plan.problem.system.quantities)
-    if plan.rule is None:
-        controls = np.array([np.full(runs or 1, each[index]) for each in plan.controls.values()])
-    else:
-        table = scheduled(plan.rule, plan.problem, float(plan.times[0]), series, runs or 1, index)
+    plan = plan.whole or plan
+    index = interval_at(plan, checks.number(time, "time"))
+    table, runs = readings_for(plan, readings, index)
+    for doubt in doubts_about(plan.rule, plan.problem, float(plan.times[0]), table, index) if plan.rule else ():
+        warn(doubt)
+    if plan.rule is not None and plan.reacts:
         controls = plan.rule.controls(table, index + 1)[-1].copy()
+    else:
+        controls = np.array([np.full(runs or 1, each[index]) for each in plan.controls.values()])
     return dict(zip(plan.controls, controls if runs else controls[:, 0].tolist(), strict=True))
+
+
+def readings_for(plan: PlanData, readings: Any, interval: int) -> tuple[Array, int | None]:
+    """The rule's readings (readings, runs) up to the start of `interval`, and the number of runs if it was given."""
+    given = _in_record(plan, readings) if isinstance(readings, Record) else readings
+    series, runs = checked(given, tuple(plan.problem.stated.sensors) or plan.problem.system.quantities)
+    if plan.rule is None:
+        return np.empty((0, runs or 1)), runs
+    return scheduled(plan.rule, plan.problem, float(plan.times[0]), series, runs or 1, interval), runs
 
 
 def interval_at(plan: PlanData, time: float) -> int:

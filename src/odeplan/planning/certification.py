@@ -44,6 +44,10 @@ def certify(
     """
     if not isinstance(plan, Plan):
         raise ModelError(f"plan is a {type(plan).__name__}. Pass what od.plan or Plan.load returned.")
+    if plan.whole is not None and plan.reacts:
+        raise ModelError(
+            "This is the rest of a rule that has already seen readings. Certify plan.whole, from its start."
+        )
     confidence, origin, system = checks.probability(confidence, "confidence"), plan.origin, plan.problem.system
     rng = checks.generator(np.random.SeedSequence(origin.seed) if random_seed is None else random_seed)
     draws = source if isinstance(source, Scenarios) else Draws.read(source, name)

@@ -35,6 +35,7 @@ class Plan(PlanData):
         violations: The constraints that some scenario breaks, by name: soft ones only, if the plan is safe.
         method: The solver that found it, or `"rule"` if it reacts to readings.
         note: What else its user must know, such as that a controller fell back on it.
+        whole: Where a controller hands out the rest of its running plan, that plan from its own start.
         fixed_band: For a rule, the `low` and `high` `edge` of the paths under the best fixed plan that was found.
     """
 
@@ -90,7 +91,7 @@ class Plan(PlanData):
             follow = (
                 f"It is a rule that reacts to readings of {sensors}, and is safe only if it is followed with act()."
             )
-            lines.append(follow if self.rule else f"It is fixed, since no rule on readings of {sensors} did better.")
+            lines.append(follow if self.reacts else f"It is fixed, since no rule on readings of {sensors} did better.")
         for name, each in self.violations.items():
             lines.append(
                 f"{len(each.scenarios)} of {count} scenarios break the {'soft ' if name in soft else ''}"

@@ -1,6 +1,7 @@
 """What a plan consists of, apart from how it is stored and drawn."""
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -58,6 +59,12 @@ class PlanData:
     rule: Rule | None = field(default=None, kw_only=True)
     fixed_band: xr.Dataset | None = field(default=None, kw_only=True)
     frame: Frame = field(default_factory=Frame, kw_only=True)
+    whole: Self | None = field(default=None, kw_only=True)
+
+    @property
+    def reacts(self) -> bool:
+        """Whether the controls depend on readings."""
+        return self.method == "rule"
 
 
 def control_table(plan: PlanData) -> Array:
@@ -67,7 +74,7 @@ def control_table(plan: PlanData) -> Array:
 
 def policy_of(plan: PlanData) -> Rule | Array:
     """What sets the controls: the rule, or else their table."""
-    return plan.rule or control_table(plan)
+    return plan.rule if plan.rule is not None and plan.reacts else control_table(plan)
 
 
 def path_names(problem: Problem) -> dict[str, str]:
@@ -82,7 +89,7 @@ def path_names(problem: Problem) -> dict[str, str]:
 
 def own_controls(plan: PlanData, name: str) -> Array:
     """A control's values in shape (scenarios, intervals). Under a fixed plan, one row stands for all."""
-    if plan.rule is None:
+    if not plan.reacts:
         return plan.controls[name][None]
     nodes = rounding.nearest(plan.times[:-1], plan.paths["time"].values)
     return plan.paths[path_names(plan.problem)[name]].values[:, nodes]

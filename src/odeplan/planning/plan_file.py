@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.certificates.judging import covers_of
 from odeplan.planning.plan_data import Origin, PlanData, Violation, as_band, control_table, path_names
 from odeplan.planning.problem import Problem, arguments_of
+from odeplan.planning.rest_of_plan import rest_of
 from odeplan.planning.rules.rule_file import rule_in, rule_variables
 from odeplan.planning.sensor import Sensor
 from odeplan.planning.transcription import Transcription
@@ -53,6 +54,13 @@ def load_plan(kind: type[Loaded], path: str | os.PathLike[str]) -> Loaded:
 
 def plan_to_dataset(plan: PlanData) -> xr.Dataset:
     """The stored form of a plan."""
+    rest = plan.whole and {
+        "now": plan.times[0],
+        "controls": control_table(plan),
+        "certificate": plan.certificate and asdict(plan.certificate),
+        "note": plan.note,
+    }
+    plan = plan.whole or plan
     system, origin = plan.problem.system, plan.origin
     details = {
         "system": {
@@ -69,6 +77,7 @@ def plan_to_dataset(plan: PlanData) -> xr.Dataset:
         "note": plan.note,
         "origin": {"seed": origin.seed, "share": origin.share},
         "frame": asdict(plan.frame),
+        "rest": rest,
     }
     variables: dict[str, Any] = {
         "times": ("node", plan.times),
@@ -109,7 +118,7 @@ def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Lo
         paths[name] = ("scenario", "time"), stored["own_controls"].values[k]
     if "fixed_band" in stored:
         band = as_band(problem.system, stored["time"].values, stored["fixed_band"].values)
-    return kind(
+    plan = kind(
         times=stored["times"].values,
         controls=dict(zip(problem.stated.controls, stored["controls"].values.T, strict=True)),
         cost=details["cost"],
@@ -124,12 +133,15 @@ def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Lo
         problem=problem,
         note=details["note"],
         origin=Origin(stored["seen"].values, origin["seed"], origin["share"], draws),
-        rule=rule_in(stored, Transcription.of(problem, float(stored["times"][0])))
-        if details["method"] == "rule"
-        else None,
+        rule=rule_in(stored, Transcription.of(problem, float(stored["times"][0]))) if "rule_law" in stored else None,
         fixed_band=band,
         frame=Frame(**details.get("frame", {})),  # new in format 3
     )
+    if (rest := details.get("rest")) is None:
+        return plan
+    controls = np.vstack([control_table(plan)[: -len(rest["controls"])], rest["controls"]])
+    certificate = rest["certificate"] and _certificate(rest["certificate"], problem, rest["now"])
+    return replace(rest_of(plan, rest["now"], controls), certificate=certificate, note=rest["note"])
 
 
 def _system(stored: dict[str, Any]) -> System:

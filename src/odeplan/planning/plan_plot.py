@@ -77,7 +77,7 @@ def draw_plan(
         caption(axes, units.label(name), legend=axes is column[0] or name in plan.violations)
     for axes, name in zip(column[len(names) :], controls, strict=True):
         _draw_control(axes, plan, name, control_units)
-        caption(axes, control_units.label(name), legend=plan.rule is not None and name == controls[0])
+        caption(axes, control_units.label(name), legend=plan.reacts and name == controls[0])
     for broken in plan.violations.values():
         for axes in column:
             axes.axvline(positions([broken.time], units)[0], color=RED, linestyle=":")
@@ -129,10 +129,11 @@ def _draw_control(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> Non
     colour = GREEN if plan.safe else RED
     own, label = units.values(name, own_controls(plan, name)), "as expected"
     band, dosed = np.array([own.min(axis=0), own.max(axis=0)]), name in plan.problem.stated.dosed
-    if plan.rule is not None and dosed:
+    if plan.reacts and dosed:
         axes.vlines(at[:-1], *band, color=_CONTROL_BAND, linewidth=6, label="scenarios")
-    elif plan.rule is not None:
-        axes.fill_between(at, *np.c_[band, band[:, -1]], step="post", color=_CONTROL_BAND, lw=0, label="scenarios")
+    elif plan.reacts:
+        low, high = np.column_stack([band, band[:, -1]])
+        axes.fill_between(at, low, high, step="post", color=_CONTROL_BAND, lw=0, label="scenarios")
     if dosed:
         given = np.abs(values) > 1e-9 * np.abs(values).max()
         axes.vlines(at[:-1][given], 0, values[given], color=colour)

@@ -19,7 +19,7 @@ from odeplan.planning.plan_data import Origin, as_band, control_table
 from odeplan.planning.rules.closed_loop import ClosedLoop
 from odeplan.planning.rules.futures import Futures
 from odeplan.planning.rules.rule import Rule
-from odeplan.planning.rules.rule_search import RuleSearch
+from odeplan.planning.rules.rule_search import RuleSearch, with_ranges
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.solving import reference
 from odeplan.support.checks import Array
@@ -27,6 +27,7 @@ from odeplan.support.checks import Array
 _MOST_AIM = 0.01  # without risk=, however few the scenarios
 _TELLING = 30  # scenarios, from which on their own cost says which plan is cheaper
 _PROGRESS = 0.7  # a search that is above the risk goes on while each attempt lowers it to this share
+_FAR_OFF = 0.3  # a risk at which it gives up at once, and seeks the least violation
 _ROUGH = 1e-3  # the precision of the reference path's cost
 
 
@@ -44,9 +45,8 @@ class RulePlanner:
         transcription, lanes = shooting.transcription, shooting.lanes
         rng = np.random.default_rng([origin.seed, 1])
         self.search = RuleSearch(replace(transcription, cushioned=True), lanes, shooting.costed, rng)
-        middle = Lanes(
-            *(np.median(each, axis=1, keepdims=True) for each in (lanes.initial, lanes.params)), lanes.seeds[:1]
-        )
+        initial, params = (np.median(each, axis=1, keepdims=True) for each in (lanes.initial, lanes.params))
+        middle = Lanes(initial, params, lanes.seeds[:1])
         calm = Shooting(replace(transcription, precision=_ROUGH), middle, None, 0 * shooting.shocks[..., :1])
         self.reference, self.unstable = reference(calm, method, start)
         assert self.reference.states is not None
@@ -68,12 +68,12 @@ class RulePlanner:
             failure = error
         blind = control_table(failure.plan) if isinstance(failure, InfeasibleError) else self.reference.controls
         if rival is not None and (course.failing.any() or not self._wins(course, control_table(rival), rival.cost)):
-            return rival
+            return self._watched(rival, rule)
         if not course.failing.any():
             return self._assembled(course, blind if rival is None else control_table(rival), self.origin)
         if isinstance(failure, InfeasibleError) and _broken(failure.plan) < course.failing.sum():
             raise failure
-        raise self._infeasible(course, blind)
+        raise self._infeasible(rule, lanes, blind)
 
     def at_risk(
         self,
@@ -100,7 +100,7 @@ class RulePlanner:
             if rival is not None and hopeful and (reached > risk or not self._wins(course, blind, _cost(rival))):
                 certificate = risks.tried(transcription, blind, trials, risk, confidence, share)
                 if certificate.bound <= risk or risks.hopeless(trials, risk, confidence):
-                    return conclude(replace(rival, certificate=certificate))
+                    return self._watched(conclude(replace(rival, certificate=certificate)), rule)
                 last = replace(rival, certificate=certificate)
                 continue
             origin, certificate = (
@@ -110,11 +110,13 @@ class RulePlanner:
             if certificate.bound <= risk or risks.hopeless(trials, risk, confidence):
                 return replace(self._assembled(course, blind, origin), certificate=certificate)
             last = None
-            if not hopeful and reached > max(risk, _PROGRESS * before):
+            if not hopeful and reached > max(risk, _PROGRESS * min(before, _FAR_OFF / _PROGRESS)):
                 break
             before = reached
         if last is not None:
             return conclude(last)
+        if reached > _FAR_OFF:
+            raise self._infeasible(rule, lanes, blind)
         tried = Course.ruled(transcription, rule, trials.lanes.take(~trials.lanes.lost).take(slice(MOST_SHOWN)))
         error = uncertifiable(tried, self.shooting.costed, origin, certificate, risk)
         error.plan = replace(error.plan, fixed_band=self._band(blind))
@@ -141,9 +143,15 @@ class RulePlanner:
         self._check_step(course.rule)
         return replace(assemble(course, origin), fixed_band=self._band(blind))
 
-    def _infeasible(self, course: Course, blind: Array) -> InfeasibleError | SolverError:
-        assert course.rule is not None
-        self._check_step(course.rule)
+    def _watched(self, fixed: Plan, like: Rule) -> Plan:
+        """The fixed plan, with a rule that only follows the readings, so that it can tell of strange ones."""
+        rule = self.search.fixed(like, control_table(fixed))
+        return replace(fixed, rule=with_ranges(rule, self.search.surveyed(rule, self.search.survey.futures)))
+
+    def _infeasible(self, rule: Rule, lanes: Lanes, blind: Array) -> InfeasibleError | SolverError:
+        course = Course.ruled(self.shooting.transcription, self.search.least_violating(rule), lanes)
+        course = course if course.failing.any() else Course.ruled(self.shooting.transcription, rule, lanes)
+        self._check_step(rule)
         if not (course.worst[course.transcription.hard] > 0).any():
             return SolverError(
                 f"No rule was found under which all paths stay finite: {course.failing.sum()} of the scenarios fail. "

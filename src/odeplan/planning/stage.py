@@ -128,6 +128,7 @@ class Stage:
         g: The constraints with their offsets; minus infinity where the offset is, since they do not apply there.
         values: The constraints without their offsets.
         terms: The size of the terms that make up each of `values`.
+        excess, penalty: Of `g` without its allowance, and what the hinge makes of that.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -151,13 +152,15 @@ class Stage:
             values.append(value if column.kind == "terminal" else value + ca.if_else(cushion, cushion * noise[k], 0))
         self.values, self.terms = ca.vertcat(ca.SX(0, 1), *values), moments.terms()[own, :]
         self.g = ca.if_else(offsets > -np.inf, self.values + offsets, -np.inf) if columns else self.values
+        self.excess = ca.fmax(self.g + self.allowance, 0)
+        self.penalty = ca.dot(self.hinge, self.excess**2)
 
     def slope(self, costate: ca.SX, weight: ca.SX, multipliers: ca.SX) -> ca.SX:
-        """The gradient of `costate @ next state + weight * cost + multipliers @ g`, by the state and the controls."""
+        """By state and controls, the gradient of `costate @ after + weight * (cost + penalty) + multipliers @ g`."""
         step, unknowns = self.step, ca.vertcat(self.step.x, self.step.chosen)
         onward = ca.gradient(ca.dot(costate, step.after) + weight * self.spent, unknowns)
         slope = ca.if_else(self.last, weight * ca.gradient(self.terminal, unknowns), onward)
-        return slope + weighted_gradient(self.values, multipliers, unknowns)
+        return slope + weighted_gradient(self.values, multipliers + 2 * weight * self.hinge * self.excess, unknowns)
 
 
 @dataclass(frozen=True)
@@ -207,9 +210,9 @@ def _build(problem: Problem) -> Scans:
     row, root = ca.vertcat(stage.row, shared), step.root and step.root.substitute(step.chosen, chosen)
     constant = ca.vertcat(step.p, probed, nudge)
 
-    cost, worst, excess = ca.SX.sym("cost"), ca.SX.sym("worst", columns), ca.fmax(stage.g + stage.allowance, 0)
+    cost, worst = ca.SX.sym("cost"), ca.SX.sym("worst", columns)
     after = ca.if_else(stage.last, step.x, step.after)
-    update = ca.vertcat(after, cost + stage.cost + ca.dot(stage.hinge, excess**2), ca.fmax(worst, stage.g))
+    update = ca.vertcat(after, cost + stage.cost + stage.penalty, ca.fmax(worst, stage.g))
     update, record = ca.substitute([update, ca.vertcat(step.x, stage.g)], [step.chosen], [chosen])
     forward = Scan(
         carry=ca.vertcat(step.x, cost, worst),
@@ -223,7 +226,7 @@ def _build(problem: Problem) -> Scans:
 
     costate, total = ca.SX.sym("costate", states), ca.SX.sym("total", controls)
     weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", columns)
-    slope = stage.slope(costate, weight, multipliers + 2 * weight * stage.hinge * excess)
+    slope = stage.slope(costate, weight, multipliers)
     slope = ca.substitute(slope, step.chosen, chosen)
     summed = ca.if_else(stage.ends, 0, total) + slope[states:]
     adjoint = Scan(

@@ -42,7 +42,7 @@ def controls_from(given: Plan | Mapping[str, Any], transcription: Transcription)
 
 def rule_from(given: Any, transcription: Transcription) -> Rule | None:
     """The rule of an earlier plan under this problem's limits, if it has the same names and the same schedule."""
-    if not isinstance(given, Plan) or given.rule is None:
+    if not isinstance(given, Plan) or given.rule is None or not given.reacts:
         return None
     rule, problem = given.rule, transcription.problem
     if _names(given.problem) != _names(problem) or not rule.schedule.equals(Schedule.of(problem)):

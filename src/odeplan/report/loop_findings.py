@@ -21,6 +21,7 @@ class LoopStep:
     Attributes:
         truth, band: The true path, and the `QUANTILES` of the plan's scenarios.
         spread: The posterior sd of each parameter.
+        run: The run's certificate after this step.
     """
 
     time: float
@@ -31,6 +32,7 @@ class LoopStep:
     truth: xr.Dataset
     band: xr.Dataset
     spread: dict[str, float]
+    run: Certificate | None
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class LoopFindings:
         record: As it was at the end.
         params: The plant's true parameters.
         first: The first plan.
+        certificate: Of the whole run.
     """
 
     file: ModelFile
@@ -51,6 +54,8 @@ class LoopFindings:
     params: dict[str, float]
     first: Plan
     steps: list[LoopStep]
+    feedback: bool
+    certificate: Certificate | None
 
     @property
     def columns(self) -> dict[str, str]:

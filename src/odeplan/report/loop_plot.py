@@ -1,5 +1,7 @@
 """The picture of a closed loop: the truth within each plan's band, the inputs, and what was learned."""
 
+import math
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -31,6 +33,12 @@ def plot_loop(run: LoopFindings) -> Figure:
         _mark_unsafe(axes, run, units)
     if learned:
         _draw_spread(next(column), run, learned, units)
+    if run.feedback:
+        whole = run.certificate
+        bound = (
+            "none" if whole is None else "VOID" if whole.void else f"at most {math.ceil(1e4 * whole.bound) / 100:g}%"
+        )
+        figure.suptitle(f"Certified risk of the whole run: {bound}", fontweight="bold")
     name_unused(figure.axes[-1], [control_units.header(name) for name in run.columns if name not in used])
     return figure
 

@@ -93,7 +93,7 @@ def _verdict(findings: Findings) -> list[str]:
 
 def _how_to_follow(plan: Plan) -> list[str]:
     columns = " and ".join(each.column or name for name, each in plan.problem.stated.sensors.items())
-    if plan.rule is None:
+    if not plan.reacts:
         return [f"It is a fixed plan, since no rule on the readings of {columns} did better."] if columns else []
     return [
         f"It is a rule that reacts to the readings of {columns}, and the certificate holds only if the rule is "
@@ -144,7 +144,7 @@ def _plan(plan: Plan, findings: Findings) -> dict[str, Any]:
         "scenarios": plan.paths.sizes["scenario"],
         "cost": plan.cost,
         "method": plan.method,
-        "reacts": plan.rule is not None,
+        "reacts": plan.reacts,
         "controls": {
             own.header(name): {
                 "kind": "dose" if name in plan.problem.stated.dosed else "held",

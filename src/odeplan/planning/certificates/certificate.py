@@ -48,14 +48,16 @@ class Certificate:
         return in_words(self)
 
 
-def in_words(certificate: Certificate, when: Callable[[float], str] = "t = {:g}".format) -> str:
+def in_words(
+    certificate: Certificate, when: Callable[[float], str] = "t = {:g}".format, subject: str = "this plan"
+) -> str:
     """The certificate's statement, with its times as `when` writes them."""
     percent = Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(100 * certificate.bound))
     names, covers = ", ".join(certificate.constraints), covers_in_words(certificate.covers, when)
     void = f"The certificate is VOID, because {' and '.join(certificate.doubts)}. It would have said: "
     return (
         f"{void if certificate.void else ''}With {100 * certificate.confidence:g}% confidence, the probability that "
-        f"this plan {f'breaks a constraint ({names})' if names else 'leads to no finite path'} is at most "
+        f"{subject} {f'breaks a constraint ({names})' if names else 'leads to no finite path'} is at most "
         f"{float(percent):g}%: it did so in {certificate.violations:,} of {certificate.trials:,} trials that played no "
         f"part in making it. {f'They judged {covers}. ' if covers else ''}"
         "This holds under the model and its priors, and says nothing where they are wrong."

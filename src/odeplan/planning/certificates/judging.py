@@ -141,7 +141,8 @@ class _Judge:
     """
 
     def __init__(self, transcription: Transcription, policy: Rule | Array, lanes: Lanes, allowance: float) -> None:
-        self.rule, controls = (policy, policy.expected) if isinstance(policy, Rule) else (None, policy)
+        self.rule = policy if isinstance(policy, Rule) else None
+        controls = policy.expected if isinstance(policy, Rule) else policy
         self.kept = 0 if self.rule is None else self.rule.law.size // self.rule.sizes.controls + len(self.rule.usual.T)
         self.transcription = transcription = transcription.with_transients(
             controls, lanes, reacts=self.rule is not None

@@ -32,10 +32,13 @@ _OUTLIER = 5  # times the gradient that nine runs in ten stay under
 
 
 class Descent:
-    """Holds what the rounds pass on: the price, Adam's averages, and the direction in which the rule gets safer."""
+    """Holds what the rounds pass on: the price, Adam's averages, and the direction in which the rule gets safer.
 
-    def __init__(self, loop: ClosedLoop, rng: np.random.Generator) -> None:
-        self.loop, self.rng = loop, rng
+    The steps grow with the cost's spread, up to `most_spread`.
+    """
+
+    def __init__(self, loop: ClosedLoop, rng: np.random.Generator, most_spread: float = math.inf) -> None:
+        self.loop, self.rng, self.most_spread = loop, rng, most_spread
         self.log_price, self.balance, self.steps = 0.0, 0.0, 0
         self.gradient, self.size, self.safer = _Average(_MOMENTUM), _Average(_MEMORY), _Average(_MEMORY)
         self.cheaper = _Average(_MEMORY)
@@ -79,7 +82,7 @@ class Descent:
 
     def _near(self, survey: Survey, aim: float) -> Array:
         """The futures around the quantile. The very worst may be beyond help, and those that fail have no slope."""
-        if not self.loop.transcription.hard.any():
+        if aim >= 1 or not self.loop.transcription.hard.any():
             return np.empty(0, dtype=int)
         order, wanted = np.argsort(-survey.scores), aim * len(survey.scores)
         order = order[survey.scores[order] < survey.scores.max()] if np.ptp(survey.scores) else order
@@ -91,7 +94,7 @@ class Descent:
         of_cost, of_score = self.of_cost.add(squares[0]), self.of_score.add(squares[1])
         # A constraint that is far from binding, or far from being kept, does not call for small steps.
         binding = 1 / (1 + (shortfall / 3) ** 2) ** (1 if shortfall > 0 else 3)
-        curvature = len(by_cost) * (of_cost / survey.cost_spread**2 + binding * of_score)
+        curvature = len(by_cost) * (of_cost / min(survey.cost_spread, self.most_spread) ** 2 + binding * of_score)
         self.reach = 1 / np.sqrt(curvature + 1 / _ranges(self.loop, runs) ** 2)
 
         slopes, (low, high) = np.concatenate([by_cost, by_score], axis=2), runs.rule.limits.swapaxes(0, 1)[:2]

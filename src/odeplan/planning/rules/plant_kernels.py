@@ -61,7 +61,7 @@ def _build(problem: Problem) -> PlantScans:
         row=stage.row,
         sequences=[step.shock],
         root=step.root,
-        update=ca.vertcat(ca.if_else(stage.last, step.x, step.after), step.chosen, cost + stage.cost),
+        update=ca.vertcat(ca.if_else(stage.last, step.x, step.after), step.chosen, cost + stage.cost + stage.penalty),
         record=record,
     )
 

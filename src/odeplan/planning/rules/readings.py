@@ -1,13 +1,13 @@
-"""From a user's readings to those of a rule's schedule, with a warning where the trials saw nothing like them."""
+"""From a user's readings to those of a rule's schedule, and whether the trials saw anything like them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.special import bdtrc
 
 from odeplan.dynamics import rounding
-from odeplan.errors import DataError, warn
+from odeplan.errors import DataError
 from odeplan.planning.problem import Problem
 from odeplan.planning.rules.rule import Rule
 from odeplan.support import checks
@@ -52,16 +52,25 @@ def scheduled(
     due = schedule.turns[interval].readings.stop
     for number, (name, sensor) in enumerate(problem.stated.sensors.items()):
         own = np.flatnonzero(schedule.sensor == number)
-        if not (count := int(np.searchsorted(own, due))):
-            continue
-        planned = start + schedule.times[schedule.taken[own]]
-        if name in series:
+        if name in series and own.size:
             acting = schedule.times[schedule.deciding[np.searchsorted(schedule.deciding, schedule.known[own])]]
-            (times, values), latest = series[name], start + acting - sensor.delay
-            entries, places = _matched(times, ~np.isnan(np.atleast_2d(values)).all(axis=0), start, planned, latest)
+            (times, values), planned = series[name], start + schedule.times[schedule.taken[own]]
+            present = ~np.isnan(np.atleast_2d(values)).all(axis=0)
+            entries, places = _matched(times, present, start, planned, start + acting - sensor.delay)
             table[own[places]] = np.atleast_2d(values).T[entries]
-        _warn_of(name, sensor.missing, planned[:count], table[own[:count]], rule.usual[:, own[:count], None])
+    table[due:] = np.nan
     return table
+
+
+def doubts_about(rule: Rule, problem: Problem, start: float, table: Array, interval: int) -> list[str]:
+    """A sentence for each way in which the `scheduled` readings are unlike those of the trials."""
+    schedule = rule.schedule
+    found: list[str] = []
+    for number, (name, sensor) in enumerate(problem.stated.sensors.items()):
+        if (own := np.flatnonzero(schedule.sensor[: schedule.turns[interval].readings.stop] == number)).size:
+            times = start + schedule.times[schedule.taken[own]]
+            found += _doubts(name, sensor.missing, times, table[own], rule.usual[:, own, None])
+    return found
 
 
 def _matched(times: Array, present: Array, start: float, planned: Array, latest: Array) -> tuple[Array, Array]:
@@ -82,17 +91,17 @@ def _matched(times: Array, present: Array, start: float, planned: Array, latest:
     return entries[nearest], places[nearest]
 
 
-def _warn_of(name: str, missing: float, times: Array, values: Array, usual: Array) -> None:
+def _doubts(name: str, missing: float, times: Array, values: Array, usual: Array) -> Iterator[str]:
     (low, high), lost = usual, int(np.isnan(values).sum(axis=0).max())
     reach = _FAR * (high - low) + 1e-6 * np.abs(high)
     if (far := (values < low - reach) | (values > high + reach)).any():
         k, run = np.argwhere(far)[0]
-        warn(
+        yield (
             f"The reading {values[k, run]:g} of {name!r} at t = {times[k]:g} is far outside the range from "
             f"{low[k, 0]:.4g} to {high[k, 0]:.4g} that the plan was tried on, {_NO_PROMISE}. Check it, and plan again."
         )
     if lost and bdtrc(lost - 1, len(times), missing) < _UNLIKELY:
-        warn(
+        yield (
             f"{lost} of the {len(times)} readings of {name!r} that were due by t = {times[-1]:g} are lost, but the "
             f"plan was tried with missing={missing:g}, {_NO_PROMISE}. Pass all since its start, or plan again."
         )

@@ -59,6 +59,7 @@ class Rule:
         law: In shape (intervals, controls, memory and 1).
         limits: The lowest and highest value and the lowest and highest change, in shape (intervals, 4, controls).
         usual: The lowest and highest value that each reading had in simulation, in shape (2, readings).
+        foreseen: Likewise of its `surprises`.
     """
 
     schedule: Schedule
@@ -66,6 +67,7 @@ class Rule:
     law: Array
     limits: Array
     usual: Array
+    foreseen: Array
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -88,13 +90,22 @@ class Rule:
 
     def controls(self, readings: Array, intervals: int | None = None) -> Array:
         """The first so many `intervals`' controls (intervals, controls, runs), given `readings` (readings, runs)."""
+        stages = self.schedule.deciding[-1 if intervals is None else intervals - 1] + 1
+        return self._told(forward_scan(self.sizes), readings, self._slots[:stages])[:, -self.sizes.controls :]
+
+    def surprises(self, readings: Array) -> Array:
+        """By how much each of `readings` exceeds what the rule expected from the earlier ones; NaN for a lost one."""
+        if not len(readings):
+            return readings
+        record = self._told(_surprise_scan(self.sizes), readings, np.arange(len(self.schedule.times)))
+        return record[self.schedule.known, self.schedule.slot]
+
+    def _told(self, scan: Scan, readings: Array, slots: Array) -> Array:
+        """The records of a scan over as many stages as there are `slots`."""
         schedule, runs = self.schedule, readings.shape[1]
-        stages = schedule.deciding[-1 if intervals is None else intervals - 1] + 1
         told = np.full((len(schedule.times), schedule.slots, runs), np.nan)
         told[schedule.known, schedule.slot] = readings
-        scan, slots = forward_scan(self.sizes), self._slots[:stages]
-        record = scan(self._memory(runs), np.empty((0, runs)), self.rows[:stages], slots, [told[:stages]])[1]
-        return record[:, -self.sizes.controls :]
+        return scan(self._memory(runs), np.empty((0, runs)), self.rows[: len(slots)], slots, [told[: len(slots)]])[1]
 
     @property
     def expected(self) -> Array:
@@ -172,8 +183,10 @@ class _Symbols:
         self.row = ca.vertcat(*map(ca.vec, parts))
         predicted = prediction.T @ ca.vertcat(self.memory, 1)
         belief = ca.vertcat(predicted[:states], self.memory[states : states + params, :], predicted[states:, :])
+        self.surprises = []
         for slot, reading in enumerate(ca.vertsplit(self.readings) if slots else ()):
             surprise = ca.fmin(ca.fmax(reading, credible[slot, 0]), credible[slot, 1]) - belief[states + params + slot]
+            self.surprises.append(surprise)
             belief += self.gains[:, slot] * ca.if_else(reading <= np.inf, surprise, 0)
         self.informed = ca.vertcat(belief, self.memory[believed:])
 
@@ -186,22 +199,26 @@ class _Symbols:
 
 def forward_scan(sizes: Sizes) -> Scan:
     """Carries the memory, and records as in `Decisions`. Its sequence is `Decisions.told`."""
+    return once(("rule", sizes), lambda: _forward(sizes, surprises=False))
 
-    def build() -> Scan:
-        stage = _Symbols(sizes)
-        belief, before = stage.informed[: -sizes.controls], stage.informed[-sizes.controls :]
-        wished = stage.law.T @ ca.vertcat(stage.informed, 1)
-        given = ca.if_else(stage.decides, stage.clipped(wished, before), before)
-        return Scan(
-            carry=stage.memory,
-            constant=ca.SX(0, 1),
-            row=stage.row,
-            sequences=[stage.readings],
-            update=ca.vertcat(belief, given),
-            record=ca.vertcat(stage.informed, wished, given),
-        )
 
-    return once(("rule", sizes), build)
+def _surprise_scan(sizes: Sizes) -> Scan:
+    return once(("rule's surprises", sizes), lambda: _forward(sizes, surprises=True))
+
+
+def _forward(sizes: Sizes, *, surprises: bool) -> Scan:
+    stage = _Symbols(sizes)
+    belief, before = stage.informed[: -sizes.controls], stage.informed[-sizes.controls :]
+    wished = stage.law.T @ ca.vertcat(stage.informed, 1)
+    given = ca.if_else(stage.decides, stage.clipped(wished, before), before)
+    return Scan(
+        carry=stage.memory,
+        constant=ca.SX(0, 1),
+        row=stage.row,
+        sequences=[stage.readings],
+        update=ca.vertcat(belief, given),
+        record=ca.vertcat(*stage.surprises) if surprises else ca.vertcat(stage.informed, wished, given),
+    )
 
 
 def adjoint_scan(sizes: Sizes) -> Scan:

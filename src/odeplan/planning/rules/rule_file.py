@@ -15,6 +15,7 @@ _RULE = {
     "law": ["interval", "control", "term"],
     "limits": ["interval", "limit", "control"],
     "usual": ["edge", "reading"],
+    "foreseen": ["edge", "reading"],
 }
 
 

@@ -38,6 +38,8 @@ _FIRST_PRICE = 4
 _RATES, _LEAK = (0.3, 0.08), 0.1  # in the first and the last round, and until near the end
 _IN_A_ROUND, _AT_THE_END = (4, 1040, 4112), (24, 2064, 2**17)  # futures: the failures to expect, the least, the most
 _IN_THE_TAIL = 40  # futures that are to make up a worst case
+_HINGE, _BERTH = 100, 1.0  # where no rule is safe: the weight of an excess, and from how many spreads inside it counts
+_HINGED_SPREAD = 0.4  # of what an excess of one spread would cost over the whole horizon
 _MOST_SHOCKS = 2**24  # numbers of noise at a time
 _FINER = 4  # parts of a step, in which peaks between the nodes are sought
 _HIDDEN, _MOST_HALVINGS = 0.2, 4  # a score that may hide there, and how often the steps are halved for it
@@ -81,7 +83,7 @@ class RuleSearch:
         best = self._best([best, *self._linear(self._model(loop.run(best, futures)))], futures, aim)
         if loop.transcription.hard.any():
             self._refine(best)
-        self.descent = Descent(self.loop, self.rng)
+        self.descent, self._first = Descent(self.loop, self.rng), best
         return best
 
     def _refine(self, rule: Rule) -> None:
@@ -115,6 +117,8 @@ class RuleSearch:
                 break
         self.rounds = _FURTHER_ROUNDS
         self.survey = survey
+        if self.loop.transcription.hinge:
+            return self._finished(rule)
         # On a linear plant that its limits leave alone, the first rule is the best, and descent has only added noise.
         if first and opening.risk <= 1.5 * aim and opening.cost < self.survey.cost + 0.2 * self.survey.cost_spread:
             unchanged = self.surveyed(began, self.survey.futures)
@@ -134,11 +138,28 @@ class RuleSearch:
             shift += max(min(1.1 * worst, 0.5), 0.02, shift / 4)
         return rule
 
+    def least_violating(self, rule: Rule) -> Rule:
+        """For where no rule is safe: the one with the least squared excess over all times, and then the least cost.
+
+        An excess that nothing can prevent, such as one at the start, then has no say in what happens later.
+        """
+        usual, transcription = self.loop, self.loop.transcription
+        weight = _HINGE * (abs(self.survey.cost) + self.survey.cost_spread) / usual.problem.horizon
+        scales = np.where(transcription.hard, np.median(self.survey.spreads[..., 0], axis=0), transcription.scales)
+        eased = replace(transcription, scales=scales, margins=_BERTH * transcription.hard, hinge=weight)
+        self.loop, self.rounds = ClosedLoop(eased, rule.schedule), _ROUNDS
+        # Such an excess widens the cost's spread, which would make the steps too long for the later, calm intervals.
+        self.descent = Descent(self.loop, self.rng, _HINGED_SPREAD * weight * usual.problem.horizon)
+        # In chasing a risk that is out of reach, the search may have driven the later controls deep into their limits.
+        futures = self._futures(_COMPARED)
+        starts = [rule, self._first, *self._linear(self._model(self.loop.run(self._first, futures)))]
+        rule = self.improved(min(starts, key=lambda each: self.surveyed(each, futures).cost), 1.0)
+        self.loop = usual
+        return rule
+
     def _finished(self, rule: Rule, *, changed: bool = False) -> Rule:
-        """With the range of each reading, which is unlimited if it was never taken."""
         self.survey = self.surveyed(rule, self.survey.futures) if changed else self.survey
-        usual = self.survey.extremes
-        return replace(rule, usual=np.where(usual[0] <= usual[1], usual, -usual))
+        return with_ranges(rule, self.survey)
 
     def surveyed(self, rule: Rule, futures: Futures, spreads: Array | None = None) -> Survey:
         return Survey.of(self.loop, rule, futures, self.scenarios, spreads)
@@ -172,7 +193,7 @@ class RuleSearch:
         )
         laws = [riccati_law(loop, model, limits, each) for each in _TEMPERS]
         distinct = [law for k, law in enumerate(laws) if not any(np.array_equal(law, other) for other in laws[:k])]
-        return [Rule(loop.schedule, estimator, law, limits, unlimited) for law in distinct]
+        return [Rule(loop.schedule, estimator, law, limits, unlimited, unlimited) for law in distinct]
 
     def _best(self, rules: list[Rule], futures: Futures, aim: float) -> Rule:
         """The cheapest, if each of the least spreads by which a rule breaks its limits counts as a few of the cost."""
@@ -222,3 +243,14 @@ class RuleSearch:
             )
             found.append(scores_of(loop.transcription, loop.run(rule, replace(futures, shocks=shocks)), spreads))
         return 1.1 * float(np.clip(found[1] - found[0], 0, 1).max())
+
+
+def with_ranges(rule: Rule, survey: Survey) -> Rule:
+    """`rule` with the ranges of its readings and surprises in `survey`. That of a reading never taken is unlimited."""
+
+    def extremes(values: Array) -> Array:
+        low, high = np.fmin.reduce(values, axis=1, initial=np.inf), np.fmax.reduce(values, axis=1, initial=-np.inf)
+        return np.where(low <= high, [low, high], [high, low])
+
+    readings = survey.readings if survey.readings.shape[1] else np.full((len(survey.readings), 1), np.nan)
+    return replace(rule, usual=extremes(readings), foreseen=extremes(rule.surprises(readings)))

@@ -20,6 +20,7 @@ from odeplan.support.checks import Array
 
 _LEAST_TAIL = 24  # runs from which a quantile is read; further out it is extrapolated
 _SURE = 4  # standard errors of the objective, which its spread is at least
+_MOST_READ = 4096  # runs whose readings are kept
 _FAR = 1e3  # the score of a run that is not finite
 _PEAK_WIDTH = 0.3  # of scores: nodes so near a run's peak share its gradient
 _TAIL_SLOPE = 0.3  # by about this much of a score, a normal tail's probability grows e-fold
@@ -35,7 +36,7 @@ class Survey:
         cost: The objective with the soft constraints' penalties, of the finite runs.
         cost_spread: How much those runs differ in it.
         weights: Of each run's cost in the objective, and of its peak in each soft constraint's penalty.
-        extremes: Each reading's lowest and highest value in those runs.
+        readings: Of the first of those runs, in shape (readings, runs).
     """
 
     futures: Futures
@@ -45,24 +46,24 @@ class Survey:
     cost: float
     cost_spread: float
     weights: Array
-    extremes: Array
+    readings: Array
 
     @classmethod
     def of(cls, loop: ClosedLoop, rule: Rule, futures: Futures, scenarios: int, spreads: Array | None = None) -> Survey:
         """The worst case is that of so many `scenarios`. Give `spreads` to compare with an earlier survey."""
         transcription, parts, sample = loop.transcription, [], None
-        low, high = np.outer([np.inf, -np.inf], np.ones(len(rule.schedule.known)))
+        taken: list[Array] = []
         for runs in loop.in_chunks(rule, futures):
             sample = sample or runs
             spreads = _spreads(transcription, runs) if spreads is None else spreads
             parts.append([scores_of(transcription, runs, spreads), runs.costs, *_soft_peaks(transcription, runs)])
-            readings = np.column_stack([low, high, runs.readings[:, np.isfinite(runs.costs)]])
-            low, high = np.fmin.reduce(np.delete(readings, 1, 1), axis=1), np.fmax.reduce(readings[:, 1:], axis=1)
+            if sum(each.shape[1] for each in taken) < _MOST_READ:
+                taken.append(runs.readings[:, np.isfinite(runs.costs)])
         assert sample is not None and spreads is not None
         table = np.hstack(parts)[:, : len(futures)]
-        weights, extremes = np.zeros(table[1:].shape), np.array([low, high])
+        weights, readings = np.zeros(table[1:].shape), np.hstack(taken)
         if not (sound := np.isfinite(table[1]) & (table[2:] < np.inf).all(axis=0)).any():
-            return cls(futures, sample, spreads, table[0], math.inf, 1.0, weights + 1 / len(futures), extremes)
+            return cls(futures, sample, spreads, table[0], math.inf, 1.0, weights + 1 / len(futures), readings)
         costs, peaks = table[1, sound], table[2:, sound]
         weights[:, sound] = [
             _cost_weights(transcription, costs, scenarios),
@@ -77,7 +78,7 @@ class Survey:
         spread = max(
             spread, math.sqrt(np.sum((weights[:, sound] * (terms - terms.mean(axis=1, keepdims=True))) ** 2)) * _SURE
         )
-        return cls(futures, sample, spreads, table[0], cost, max(spread, 1e-4 * abs(cost)) or 1.0, weights, extremes)
+        return cls(futures, sample, spreads, table[0], cost, max(spread, 1e-4 * abs(cost)) or 1.0, weights, readings)
 
     @property
     def risk(self) -> float:
@@ -94,6 +95,8 @@ class Survey:
 
     def shortfall(self, aim: float) -> float:
         """By how much the scores must fall for a risk of `aim`. It is below 0 where they may rise."""
+        if aim >= 1:
+            return -_FAR
         quantile, size = self.quantile(aim), len(self.scores)
         # Runs that start on a limit all have the score 0, however safe they are afterwards.
         by_count = _TAIL_SLOPE * math.log((self.risk * size + 1) / (aim * size + 1))
