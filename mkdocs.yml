@@ -55,6 +55,7 @@ nav:
       - how-to/records.md
       - how-to/forecast-check.md
       - how-to/process-noise.md
+      - how-to/feedback.md
       - how-to/closed-loop.md
   - Reference:
       - reference/dynamics.md
@@ -67,6 +68,7 @@ nav:
       - Models:
           - Bergman's model: reference/models/bergman.md
           - Type 1 diabetes: reference/models/t1d.md
+          - An inverted pendulum: reference/models/pendulum.md
           - Cascaded tanks: reference/models/tanks.md
           - Two heaters: reference/models/tclab.md
           - Theophylline: reference/models/theophylline.md
@@ -74,5 +76,6 @@ nav:
       - reference/code-map.md
   - Results:
       - results/glucose-study.md
+      - results/feedback.md
       - results/closed-loop-studies.md
       - results/speed.md
