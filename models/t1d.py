@@ -99,7 +99,7 @@ def injected(record: od.Record, assumed: Sequence[Shot] = ()) -> od.Ramps:
 def habitual(record: od.Record) -> list[Shot]:
     """Long-acting insulin is a daily habit: it is assumed for up to three days around and between its entries."""
     times, amounts = record.events("long_acting", optional=True)
-    shots = []
+    shots: list[Shot] = []
     for k, (time, amount) in enumerate(zip(times, amounts, strict=True)):
         gap = times[k + 1] - time if k + 1 < len(times) else np.inf
         days = [day for day in (1, 2, 3) if day * DAY < gap - DAY / 2 or time > times[-1] - 0.75 * DAY]

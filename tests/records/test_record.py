@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from odeplan.errors import DataError, ModelError
+from odeplan.errors import DataError, ModelError, OdeplanWarning
 from odeplan.records.read import read_record
 
 INF = np.inf
@@ -129,3 +129,12 @@ def test_a_bad_window_names_its_flag(read, window):
 def test_a_bad_now_names_its_flag(samples, now):
     with pytest.raises(DataError, match="--now"):
         read_record(samples / "wide.csv", now)
+
+
+def test_a_file_that_is_logged_twice_counts_once_but_two_equal_doses_count_twice():
+    rows = [{"time": 5 * k, "glucose": 100.0 + k} for k in range(30)]
+    dose = [{"time": 7, "bolus": 2.0}]
+    with pytest.warns(OdeplanWarning, match="'glucose', 'bolus' are logged twice"):
+        doubled = read_record(pd.DataFrame(2 * (rows + dose)))
+    assert (len(doubled.measurements("glucose").times), doubled.doses("bolus").amounts.sum()) == (30, 2)
+    assert read_record(pd.DataFrame(rows + 2 * dose)).doses("bolus").amounts.sum() == 4

@@ -14,6 +14,8 @@ from odeplan.records.headers import name_and_unit
 from odeplan.records.source_log import Log
 from odeplan.records.units import SECONDS, Conversion, conversion
 
+_VARIED = 20  # distinct values, which do not all repeat by chance
+
 
 def rename(log: Log, columns: Mapping[str, str]) -> set[str]:
     """Give the columns of `log` the names that `columns` maps to them, and return the names that found one."""
@@ -49,6 +51,7 @@ def merge(logs: list[Log]) -> Log:
     merged = _common_time(logs)
     by_name: dict[str, list[list[Column]]] = defaultdict(list)
     for log in logs:
+        _count_doubles_once(log, merged)
         merged.measured += log.measured
         merged.aliases |= log.aliases
         merged.unreadable |= log.unreadable
@@ -115,6 +118,24 @@ def _joined(pieces: list[Column]) -> Column:
 
     whole = Column.of(pieces[0].name, every("times"), every("values"), pieces[0].unit, sides=every("sides"))
     return replace(whole, molar_mass=pieces[0].molar_mass)
+
+
+def _count_doubles_once(log: Log, merged: Log) -> None:
+    """Equal entries at one time may well be two doses, unless nearly all of some long and varied series are doubled."""
+    repeats = [occurrences(column.times, column.values) for column in log.columns]
+
+    def share(ranks: np.ndarray) -> float:
+        return int((ranks == 1).sum()) / max(int((ranks == 0).sum()), 1)
+
+    pairs = list(zip(log.columns, repeats, strict=True))
+    if not any(share(ranks) >= 0.9 and np.unique(column.values).size >= _VARIED for column, ranks in pairs):
+        return
+    log.columns = [column.take(ranks == 0) if share(ranks) >= 0.5 else column for column, ranks in pairs]
+    names = ", ".join(repr(column.name) for column, ranks in pairs if share(ranks) >= 0.5)
+    merged.doubt(
+        f"The entries of {names} are logged twice, with the same time and value, and each is counted once. "
+        "If two doses were really given together, write their sum."
+    )
 
 
 def _note_repeats(column: Column, log: Log) -> None:
