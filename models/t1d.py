@@ -25,6 +25,7 @@ SUSPEND = 70  # mg/dL: under it, no insulin is given for the next half hour
 USUAL_MEAL, SNACK = 50, 30  # g: for a diary that only marks its meals, and the most that is eaten without a bolus
 NEAR, LATE = 30, 100  # min: how far a meal's bolus is logged from it as a rule, and at most
 UNLOGGED = 15  # mg/dL in a minute, times `carb_error`: the sd of the effect of meals, and of doses, that are not logged
+MOST_ERROR = 0.25  # the `carb_error` beyond which that grows no further
 DAY = 1440
 # Injected insulin reaches the depot at a rate that rises, holds, falls and ends so many minutes after the injection.
 RELEASE = {"regular": (0, 30, 60, 240), "nph": (0, 180, 420, 900), "long_acting": (0, 720, 1440, 2160)}
@@ -51,8 +52,8 @@ def dynamics(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> d
 def noise(t: od.Expression, x: od.Symbols, u: od.Symbols, p: od.Symbols) -> dict[str, od.Expression]:
     """A meal's size has a relative sd of about 0.7 `carb_error`, and `drift` settles at the sd `drift_sd`."""
     return {
-        "depot": UNLOGGED * p.carb_error / p.sensitivity,
-        "stomach": UNLOGGED * p.carb_error / p.carb_rise,
+        "depot": UNLOGGED * np.minimum(p.carb_error, MOST_ERROR) / p.sensitivity,
+        "stomach": UNLOGGED * np.minimum(p.carb_error, MOST_ERROR) / p.carb_rise,
         "gut": p.carb_error * x.gut * np.sqrt(2 / p.meal_time),
         "drift": p.drift_sd * np.sqrt(2 / p.drift_time),
     }
@@ -196,7 +197,7 @@ def model(record: od.Record, system: od.System = system) -> pm.Model:
 
     with pm.Model() as person:
         priors = {  # median, and sd of the logarithm
-            "carb_rise": (3 * logged**0.3 * 70 / latest(record, "weight", 70), 0.6),
+            "carb_rise": (3 * logged**0.3 * 70 / latest(record, "weight", 70), 0.35),
             "carb_ratio": (ratio, 0.4),
             "basal_need": (need, 0.2),
             "effectiveness": (0.008, 0.35),

@@ -65,8 +65,8 @@ def plant_of(record: od.Record, p: Values, sd: Any) -> Plant:
         step=1,
         meters={"G": Meter(record.now + np.arange(sensor.every, 240, sensor.every), sd, sensor.missing)},
         noise=lambda t, x: {
-            "depot": 15 * p["carb_error"] / p["sensitivity"],
-            "stomach": 15 * p["carb_error"] / p["carb_rise"],
+            "depot": 15 * np.minimum(p["carb_error"], 0.25) / p["sensitivity"],
+            "stomach": 15 * np.minimum(p["carb_error"], 0.25) / p["carb_rise"],
             "gut": p["carb_error"] * x["gut"] * np.sqrt(2 / p["meal_time"]),
             "drift": p["drift_sd"] * np.sqrt(2 / p["drift_time"]),
         },
