@@ -14,7 +14,7 @@ from analysis.glucose import patients
 from analysis.speed.settings import Settings
 from analysis.speed.task import Task
 from odeplan.dynamics.rollout import rollout
-from odeplan.inference.trajectory import rollouts_in
+from odeplan.inference.rollout_op import rollouts_in
 from odeplan.inference.window import Window
 from odeplan.models import bergman
 from odeplan.support import compat

@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from odeplan.control.forecast_check import check_forecasts as check_forecasts
     from odeplan.control.model_file import ModelFile as ModelFile
     from odeplan.draws.scenarios import Scenarios as Scenarios
+    from odeplan.dynamics.events import Event as Event
     from odeplan.dynamics.inputs import Doses as Doses
     from odeplan.dynamics.inputs import Pulses as Pulses
     from odeplan.dynamics.inputs import Ramps as Ramps
     from odeplan.dynamics.inputs import Steps as Steps
     from odeplan.dynamics.kalman import kalman_filter as kalman_filter
+    from odeplan.dynamics.routes import Route as Route
     from odeplan.dynamics.simulation import simulate as simulate
     from odeplan.dynamics.system import System as System
     from odeplan.dynamics.tracing import Expression as Expression
@@ -48,6 +50,8 @@ _HOMES = {
     "control.model_file": ("ModelFile",),
     "draws.scenarios": ("Scenarios",),
     "dynamics.inputs": ("Doses", "Pulses", "Ramps", "Steps"),
+    "dynamics.events": ("Event",),
+    "dynamics.routes": ("Route",),
     "dynamics.kalman": ("kalman_filter",),
     "dynamics.simulation": ("simulate",),
     "dynamics.system": ("System",),

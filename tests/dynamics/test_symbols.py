@@ -108,12 +108,11 @@ STEPS, SHARE = od.Steps([0, 1], [1, 2]), pm.Beta.dist(2, 2)
 @pytest.mark.parametrize(
     ("attempt", "way"),
     [
-        (lambda: od.Doses([0], [100 * SHARE]), "parameter"),
-        (lambda: od.Doses(SHARE, 100), "t - p.lag"),
-        (lambda: od.Steps([0, 1], np.array([0, SHARE], dtype=object)), "parameter"),
+        (lambda: od.Doses(SHARE, 100), "od.Route"),
+        (lambda: od.Steps([0, 1], np.array([0, SHARE], dtype=object))(1), "only od.trajectory"),
         (lambda: od.Pulses([0], [1], rate=SHARE), "parameter"),
-        (lambda: od.Doses([0], [1]) + od.Doses([1], [1]), "in one Doses"),
-        (lambda: STEPS + STEPS, "input of its own"),
+        (lambda: 2 * od.Doses([1], [1]), "Multiply the amounts"),
+        (lambda: STEPS - STEPS, "input of its own"),
         (lambda: STEPS(SHARE), "parameter"),
         (lambda: system(lambda t: t * STEPS), "call it there"),
         (lambda: system(lambda t: STEPS), "Call a signal on t"),

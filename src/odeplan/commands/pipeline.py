@@ -12,7 +12,7 @@ from odeplan.draws.posterior_format import planned_trajectory
 from odeplan.errors import InfeasibleError, SolverError, warn
 from odeplan.inference import predictive
 from odeplan.inference.filters.filtered_density import noisy_rollouts
-from odeplan.inference.trajectory import rollouts_in
+from odeplan.inference.rollout_op import rollouts_in
 from odeplan.planning.plan import Plan
 from odeplan.planning.planner import plan
 from odeplan.records.own_units import OwnUnits

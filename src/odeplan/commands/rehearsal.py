@@ -9,6 +9,7 @@ from odeplan.commands.simulated_plant import SimulatedPlant
 from odeplan.control.controller import Controller
 from odeplan.control.estimator import planned_in
 from odeplan.control.model_file import ModelFile
+from odeplan.dynamics.labels import by_element
 from odeplan.errors import DataError
 from odeplan.planning.plan import Plan
 from odeplan.records.record import Record
@@ -64,11 +65,11 @@ def rehearse(
 
 def _step(plan: Plan, truth: xr.Dataset, controller: Controller) -> LoopStep:
     band = (
-        plan.paths[list(plan.problem.system.quantities)]
+        by_element(plan.paths)[list(plan.problem.system.declared.quantities)]
         .quantile(QUANTILES, "scenario", skipna=False)
         .interp(time=truth["time"].clip(max=plan.times[-1]))
     )
-    posterior, params = compat.group(controller.posterior, "posterior"), plan.problem.system.params
+    posterior, params = compat.group(controller.posterior, "posterior"), plan.problem.system.declared.params
     assert posterior is not None
     sds = (
         posterior[f"{planned_in(controller.posterior)}_params"].std(("chain", "draw")).values.tolist() if params else []

@@ -16,12 +16,13 @@ from odeplan.draws.posterior_format import TrajectoryNames, planned_trajectory
 from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Grid, Known
 from odeplan.dynamics.inputs import Doses
+from odeplan.dynamics.labels import by_element
 from odeplan.dynamics.model_warnings import restarting
 from odeplan.dynamics.simulation import simulate
 from odeplan.errors import ModelError, SolverError
 from odeplan.inference.density.prior_draws import GraphSampler
+from odeplan.inference.rollout_op import rollouts_in
 from odeplan.inference.samplers.updating import Learner
-from odeplan.inference.trajectory import rollouts_in
 from odeplan.planning.plan import Plan
 from odeplan.planning.plan_data import control_table
 from odeplan.planning.rest_of_plan import rest_of
@@ -90,7 +91,6 @@ class SimulatedPlant:
         """Apply the plan's controls from now to `end`, and return the path."""
         start = self.record.now
         applied = Transcription.of(plan.problem, start).open_loop(control_table(plan)).known
-        path = self._path(applied, start, end)
         record, begun = self.record.at(end), rounding.before(plan.times[:-1], end, plan.problem.horizon)
         for control, column in self.columns.items():
             times, values = plan.times[:-1][begun], plan.controls[control][begun]
@@ -105,22 +105,26 @@ class SimulatedPlant:
         largest = max((np.abs(record.events(name)[1]).max() for name in self.measured), default=0)
         marks = {name: np.ceil(largest) + k for k, name in enumerate(self.measured if read else [], start=1)}
         model = self._file.model(self._file.prepare(_with_readings(record, marks)))
-        self._require_heard(_trajectory(model).op.window.grid.known, applied, start, end)
+        heard = _trajectory(model).op.window.grid
+        self._require_heard(heard.known, applied, start, end)
+        path = self._path(_with_past(applied, heard), start, end)
         self.record = _with_readings(record, self._readings(model, path, marks))
         self._state, self._latest = {name: float(path[name][-1]) for name in self._state}, [path]
         return path
 
     def _path(self, known: Known, start: float, end: float) -> xr.Dataset:
         system = self._file.system
-        path = simulate(
-            system,
-            params=self.params,
-            initial=self._state,
-            inputs=known.inputs,
-            doses=known.doses,
-            start=start,
-            times=Grid.covering(system, known, start, end, np.empty(0)).nodes,
-            random_seed=self._rng,
+        path = by_element(
+            simulate(
+                system,
+                params=self.params,
+                initial=self._state,
+                inputs=known.inputs,
+                doses=known.doses,
+                start=start,
+                times=Grid.covering(system, known, start, end, np.empty(0)).nodes,
+                random_seed=self._rng,
+            )
         )
         if not np.isfinite(path.to_dataarray()).all():
             raise SolverError(f"The simulated plant blows up before t = {end:g}. Bound its states, or replan sooner.")
@@ -177,6 +181,19 @@ def _trajectory(model: pm.Model) -> Apply:
     """The one that a controller plans with."""
     nodes = rollouts_in(model.deterministics)
     return nodes[planned_trajectory(nodes)]
+
+
+def _with_past(applied: Known, heard: Grid) -> Known:
+    """What takes a route was partly sent before this plan, so it is as the model has it from the record."""
+    routed = [line for line in heard.system.lines if line.name in heard.system.routes]
+    if unknown := [line.name for line in routed if line.unknowns]:
+        raise ModelError(
+            f"The amounts of {unknown[0]!r} are PyMC variables and take a route, so the simulated plant cannot know "
+            "what is under way. Rehearse with known amounts, or make the unknown the route's share."
+        )
+    inputs = {name: each for name, each in heard.known.inputs.items() if name in heard.system.routes}
+    doses = {name: each for name, each in heard.known.doses.items() if name in heard.system.routes}
+    return Known(applied.inputs | inputs, applied.doses | doses)
 
 
 def _with_readings(record: Record, readings: Mapping[str, float]) -> Record:

@@ -13,7 +13,7 @@ from odeplan.dynamics.inputs import Doses, Signal
 from odeplan.dynamics.system import integration_key
 from odeplan.planning.acting import interval_at, readings_for
 from odeplan.planning.plan import Plan
-from odeplan.planning.problem import Problem
+from odeplan.planning.problem import Problem, on_system
 from odeplan.planning.rules.plant_kernels import sensing_key
 from odeplan.planning.rules.readings import doubts_about
 from odeplan.records.record import Record
@@ -98,7 +98,8 @@ class Progress:
 
     def suits(self, problem: Problem) -> bool:
         """Whether the plan still answers `problem`, which begins now, for as long as both last."""
-        old, end = self.plan.problem, min(float(self.plan.times[-1]), self.now + problem.horizon)
+        old = on_system(self.plan.problem, self.plan.problem.system.declared)
+        end = min(float(self.plan.times[-1]), self.now + problem.horizon)
         if sensing_key(old) != sensing_key(problem) or integration_key(old.system) != integration_key(problem.system):
             return False
         times, present = self._times(self.now, end), self.controls[self.interval]

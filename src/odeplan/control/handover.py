@@ -9,7 +9,7 @@ from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Known
 from odeplan.dynamics.inputs import Constant, Doses
 from odeplan.errors import warn
-from odeplan.inference.trajectory import rollouts_in
+from odeplan.inference.rollout_op import rollouts_in
 from odeplan.planning.plan import Plan
 from odeplan.planning.problem import Problem, restated
 from odeplan.planning.transcription import Transcription, open_ended

@@ -109,7 +109,9 @@ class ModelFile:
 
     def model(self, record: Record) -> pm.Model:
         """The PyMC model of a prepared record."""
-        return self._call(self.module.model, record, "Model", "model")
+        from odeplan.inference.missing import without_missing
+
+        return without_missing(self._call(self.module.model, record, "Model", "model"))
 
     def problem(self, record: Record, *, feedback: bool = False) -> Problem:
         """The planning problem of a prepared record: with the file's sensors if there is `feedback`, and else none."""

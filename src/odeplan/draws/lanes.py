@@ -40,9 +40,14 @@ class Lanes:
         others = {name: each[index] for name, each in self.others.items()}
         return Lanes(self.initial[:, index], self.params[:, index], self.seeds[index], others)
 
+    def median(self) -> Lanes:
+        """One scenario, in the middle of these."""
+        initial, params = (np.median(each, axis=1, keepdims=True) for each in (self.initial, self.params))
+        return Lanes(initial, params, self.seeds[:1])
+
     def fingerprints(self, system: System) -> Array:
         """By which `is_seen` knows these draws again, also once they were stored as text or in single precision."""
-        names, rows = system.states + system.params, self.rows
+        names, rows = self._drawn(system)
         with np.errstate(over="ignore"):
             return np.append(_hashes(names, _rounded(rows)), _hashes(names, rows.astype(np.float32).astype(float)))
 
@@ -50,13 +55,19 @@ class Lanes:
         """For each, whether it is one of the draws with these `fingerprints`."""
         if self._only_noise(system):
             return np.zeros(len(self), dtype=bool)
-        return is_seen(system.states + system.params, self.rows, fingerprints)
+        return is_seen(*self._drawn(system), fingerprints)
 
     def families(self, system: System) -> Array:
         """A number for each, from 0 on, that it shares with its repeats."""
         if self._only_noise(system):
             return np.arange(len(self))
-        return np.unique(_hashes(system.states + system.params, _rounded(self.rows)), return_inverse=True)[1]
+        names, rows = self._drawn(system)
+        return np.unique(_hashes(names, _rounded(rows)), return_inverse=True)[1]
+
+    def _drawn(self, system: System) -> tuple[tuple[str, ...], Array]:
+        """The names and `rows` without the hidden states, which are no part of a draw."""
+        states = system.declared.states
+        return states + system.params, np.vstack([self.initial[: len(states)], self.params]).T
 
     def _only_noise(self, system: System) -> bool:
         """Whether nothing is unknown but the noise to come, so that the same numbers make a new trial each time."""

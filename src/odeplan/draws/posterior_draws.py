@@ -10,7 +10,9 @@ import xarray as xr
 
 from odeplan.draws.lanes import Lanes, is_seen
 from odeplan.draws.posterior_format import CUT_OFF, NOT_CONVERGED, POSTERIOR_FORMAT, TrajectoryNames, doubts_in
-from odeplan.dynamics.system import System
+from odeplan.draws.underway import read_underway
+from odeplan.dynamics.routing import Told
+from odeplan.dynamics.system import System, padded
 from odeplan.errors import DataError, suggest
 from odeplan.support import checks, compat
 from odeplan.support.checks import Array
@@ -32,6 +34,7 @@ class Draws:
         reported: The reasons that the sampler gave for doubting the draws.
         scalars: The posterior's other scalar variables, each in shape (chain, draw).
         carried: Those of them that go into `lanes`.
+        underway: What routes still hold back. Its numbers that differ between draws are hidden ones among `params`.
     """
 
     states: tuple[str, ...]
@@ -42,6 +45,7 @@ class Draws:
     reported: tuple[str, ...] = ()
     scalars: Mapping[str, xr.Variable] = field(default_factory=dict)
     carried: tuple[str, ...] = ()
+    underway: Mapping[str, Told] = field(default_factory=dict)
 
     @classmethod
     def read(cls, idata: object, name: str) -> "Draws":
@@ -65,10 +69,16 @@ class Draws:
         parts = [state, group[names.params]] if names.params in group else [state]
         parts = [each.transpose("chain", "draw", ...) for each in parts]
         labels = [tuple(map(str, each[each.dims[-1]].values)) for each in parts] + [()]
-        values = np.concatenate([each.values for each in parts], axis=2, dtype=float)
+        time, underway, varying = float(state[names.end_axis]), dict[str, Told](), dict[str, Array]()
+        if names.underway in group:
+            held = group[names.underway].transpose("chain", "draw", ...)
+            underway, varying = read_underway(list(map(str, held[held.dims[-1]].values)), held.values, time)
+        values = np.concatenate(
+            [*(each.values for each in parts), *(each[..., None] for each in varying.values())], axis=2, dtype=float
+        )
         reported = (*doubts_in(group.attrs), *_faults_in(compat.group(idata, "sample_stats")))
         scalars = {str(key): each for key, each in group.variables.items() if set(each.dims) == {"chain", "draw"}}
-        return cls(labels[0], labels[1], values, float(state[names.end_axis]), posterior is None, reported, scalars)
+        return cls(labels[0], (*labels[1], *varying), values, time, posterior is None, reported, scalars, (), underway)
 
     def carrying(self, names: tuple[str, ...]) -> "Draws":
         """The same draws, whose lanes also have the variables of these `names`."""
@@ -136,10 +146,10 @@ class Draws:
         params = dict(zip(self.params, columns[len(self.states) :], strict=True))
         initial, theta = [
             np.reshape([*checks.named(given, names, f"The scenarios' {what}").values()], (len(names), len(positions)))
-            for given, names, what in ((state, system.states, "state"), (params, system.params, "params"))
+            for given, names, what in ((state, system.declared.states, "state"), (params, system.params, "params"))
         ]
         others = {name: each.ravel()[positions] for name, each in self.others.items()}
-        return Lanes(initial, theta, rng.integers(2**63, size=len(positions)), others)
+        return Lanes(padded(system, initial), theta, rng.integers(2**63, size=len(positions)), others)
 
     def room(self) -> int:
         """How many draws `spread` can choose a stride apart."""

@@ -42,6 +42,15 @@ class TrajectoryNames:
         return f"{self.name}_end"
 
     @property
+    def underway(self) -> str:
+        """The doses and inputs that a route may still hold back at the end, where there are any."""
+        return f"{self.name}_underway"
+
+    @property
+    def underway_axis(self) -> str:
+        return f"{self.name}_underway_name"
+
+    @property
     def shocks(self) -> str:
         return f"{self.name}_shocks"
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from odeplan.draws.lanes import Lanes
 from odeplan.draws.posterior_draws import Draws
+from odeplan.dynamics.names import ByElement, Shape, elements, is_hidden
 from odeplan.dynamics.simulation import as_lanes
-from odeplan.dynamics.system import System
+from odeplan.dynamics.system import System, padded
 from odeplan.errors import DataError, ModelError, warn
 from odeplan.support import checks, compat
 from odeplan.support.checks import Array, Seed
@@ -31,7 +32,10 @@ class Provenance(NamedTuple):
 
 
 class Scenarios:
-    """K futures: the parameters, and the state at `time`, each an array by name. A number is shared by all."""
+    """K futures: the parameters, and the state at `time`, each an array by name. A number is shared by all.
+
+    A vector has its own shape after the first dimension, whose length is K, or 1 if all share it.
+    """
 
     def __init__(
         self, *, params: Mapping[str, ArrayLike] | None = None, state: Mapping[str, ArrayLike], time: float = 0.0
@@ -39,10 +43,10 @@ class Scenarios:
         params = {} if params is None else params
         if not hasattr(state, "items") or not hasattr(params, "items") or not len(state.keys()):
             raise ModelError("Scenarios takes params and state as dicts of arrays by name, with at least one state.")
-        state, params = dict(state.items()), dict(params.items())  # a table will do, too
+        state, params = _by_element(state), _by_element(params)
         initial, theta, _ = as_lanes(state, params)
-        self.state = dict(zip(state, initial, strict=True))
-        self.params = dict(zip(params, theta, strict=True))
+        self.state: dict[str, Array] = ByElement(zip(state, initial, strict=True))
+        self.params: dict[str, Array] = ByElement(zip(params, theta, strict=True))
         self.time = checks.number(time, "time")
         self.provenance: Provenance | None = None
         self._others: dict[str, Array] = {}
@@ -80,12 +84,49 @@ class Scenarios:
         return f"Scenarios({len(self)} at time {self.time:g}, params={tuple(self.params)}, state={tuple(self.state)})"
 
 
+def _by_element(given: Any) -> dict[str, Any]:
+    """A table will do, too."""
+    found: dict[str, Any] = {}
+    for name, value in given.items():
+        array = checks.finite(value, f"The value of {name!r}")
+        columns = [array] if array.ndim < 2 else array.ravel() if len(array) == 1 else array.reshape(len(array), -1).T
+        found |= dict(zip(elements(name, array.shape[1:]), columns, strict=True))
+    return found
+
+
+def spelt_out(source: Scenarios | Draws, system: System) -> Scenarios | Draws:
+    """`source`, with an entry for each element where scenarios give one number for all of a vector."""
+
+    def split(values: Array, shape: Shape, what: str) -> list[Array]:
+        if np.ptp(values):
+            raise DataError(
+                f"{what} has one number for each scenario, but is declared with shape {shape}. Give it the shape "
+                f"{(len(values), *shape)} or, if all scenarios share it, {(1, *shape)}."
+            )
+        return [values] * math.prod(shape)
+
+    system = system.declared
+    if isinstance(source, Draws):
+        return source
+    for given, names in ((source.state, system.states), (source.params, system.params)):
+        for name in (each for each in names if each in given and each not in given.keys()):  # noqa: SIM118
+            raise DataError(f"The scenarios give {name!r} the shape {given[name].shape}. Give one number for each.")
+    if not (system.states.vectors or system.params.vectors):
+        return source
+    found = copy.copy(source)
+    own = {name: each for name, each in source.params.items() if not is_hidden(name)}
+    found.state = system.states.spread(dict(source.state), "The scenarios' state", split=split)
+    found.params = system.params.spread(own, "The scenarios' params", split=split)
+    found.params |= {name: each for name, each in source.params.items() if is_hidden(name)}
+    return found
+
+
 def lanes_of(scenarios: Scenarios, system: System, rng: np.random.Generator) -> Lanes:
     """All of the scenarios, with their own seeds if they have any."""
-    state = checks.named(scenarios.state, system.states, "The scenarios' state")
+    state = checks.named(scenarios.state, system.declared.states, "The scenarios' state")
     initial, params, _ = as_lanes(state, checks.named(scenarios.params, system.params, "The scenarios' params"))
     seeds = rng.integers(2**63, size=len(scenarios)) if scenarios.provenance is None else scenarios.provenance.seeds
-    return Lanes(initial, params, seeds, scenarios._others)
+    return Lanes(padded(system, initial), params, seeds, scenarios._others)
 
 
 def carrying(source: Scenarios | Draws, names: tuple[str, ...]) -> Scenarios | Draws:

@@ -1,4 +1,4 @@
-"""Whether a rollout can be trusted: is the step fine enough, and where did it stop being finite."""
+"""Whether the steps of a grid are fine enough."""
 
 import math
 from dataclasses import replace
@@ -6,50 +6,73 @@ from dataclasses import replace
 import numpy as np
 
 from odeplan.dynamics import rounding
-from odeplan.dynamics.grid import INPUTS, Grid, H, T
+from odeplan.dynamics.grid import Grid, H
 from odeplan.dynamics.rollout import rollout, slots_at
-from odeplan.dynamics.step import STAGES, rk4
 from odeplan.dynamics.system import System
 from odeplan.errors import warn
 from odeplan.kernels.scan import WIDTH
 from odeplan.kernels.tape import Leaf
 from odeplan.support.checks import Array
 
-TOLERANCE = 2e-3
-"""How far halving the step may move a state, relative to that state's largest magnitude."""
-
+_LEEWAY, _HARMFUL = 100, 2e-3  # times the tolerance, for lanes that the steps were not chosen for; and at most
 _MOST_NODES = 2**20
 _ROUNDING = 1e-11  # a state this far below the largest may hold nothing but the others' rounding errors
 
 
-def check_step(grid: Grid, initial: Array, params: Array, nodes: Array) -> bool:
+def allowed_error(system: System) -> float:
+    """How far halving the steps may move a state without a warning, relative to that state's largest magnitude."""
+    return max(min(_LEEWAY * system.tolerance, _HARMFUL), system.tolerance) if system.automatic else system.tolerance
+
+
+def too_coarse(system: System) -> str:
+    """How a warning of the steps begins."""
+    if system.automatic:
+        return f"The grid that was chosen for tolerance={system.tolerance:g} is too coarse"
+    return f"step={system.step:g} is too coarse"
+
+
+def halving_errors(grid: Grid, initial: Array, params: Array, nodes: Array) -> tuple[Array, Array]:
+    """Each lane's error at `nodes`, as halving the steps shows it, and its states' largest magnitudes."""
+    marks = np.arange(len(grid.nodes))
+    coarse, fine = (_states(grid, parts, initial, params, marks) for parts in (1, 2))
+    # Halving leaves an eighth of the error at most.
+    return 8 / 7 * _relative(coarse, fine, np.isin(marks, nodes)).max(axis=0), magnitudes(fine)
+
+
+def _states(grid: Grid, parts: int, initial: Array, params: Array, marks: Array) -> Array:
+    rows = (grid if parts == 1 else grid.refined(parts)).rows
+    return rollout(grid.system, rows, initial, params, slots_at(marks * parts, len(rows))[0])[:, : len(initial)]
+
+
+def check_step(grid: Grid, initial: Array, params: Array, nodes: Array, tolerance: float | None = None) -> bool:
     """Warn, and return False, if the states at `nodes` depend on the step. The warning gives a step that would do."""
     system, lanes = grid.system, extreme_lanes(np.vstack([initial, params]))
-    initial, params = initial[:, lanes], params[:, lanes]
+    initial, params, tolerance = initial[:, lanes], params[:, lanes], tolerance or allowed_error(system)
     # A state's magnitude is taken along the whole path, since it may be passing through zero at `nodes`.
     marks = np.union1d(nodes, np.linspace(0, len(grid.nodes) - 1, 50).astype(int))
     judged = np.isin(marks, nodes)
 
     def states(parts: int) -> Array:
-        rows = (grid if parts == 1 else grid.refined(parts)).rows
-        return rollout(system, rows, initial, params, slots_at(marks * parts, len(rows))[0])[:, : len(system.states)]
+        return _states(grid, parts, initial, params, marks)
 
     halved = [states(1), states(2)]
     while (
-        2 ** len(halved) * len(grid.nodes) < _MOST_NODES and _errors(halved[-2], halved[-1], judged).max() > TOLERANCE
+        2 ** len(halved) * len(grid.nodes) < _MOST_NODES and _errors(halved[-2], halved[-1], judged).max() > tolerance
     ):
         halved.append(states(2 ** len(halved)))
     # What is not finite on the finest grid either is the model's own blow-up, and no fault of the step.
     sound = np.isfinite(halved[-1][judged]).all(axis=(0, 1))
     errors = [_errors(each[..., sound], halved[-1][..., sound], judged) for each in halved]
-    needed = next(level for level, each in enumerate(errors) if each.max() <= TOLERANCE)
+    needed = next(level for level, each in enumerate(errors) if each.max() <= tolerance)
     if not needed:
         return not sound.any() or _sees_switches(grid, initial[:, sound], params[:, sound], marks, judged)
     step, worst = grid.rows[:, H].max() / 2**needed, errors[0].max()
     advice = f"Use step={_round_down(step):g}" if needed < len(halved) - 1 else f"Use a step below {step:.2g}"
-    implicit = ', or method="radau" if the system is stiff' if system.method == "rk4" else ""
-    state = system.states[errors[0].argmax()]
-    warn(f"step={system.step:g} is too coarse: {state} {_in_words(worst)}. {advice}{implicit}.")
+    if system.automatic:
+        advice = "Lower the tolerance, or smooth the switches on the states in dynamics()"
+    elif system.method == "rk4":
+        advice += ', or method="radau" if the system is stiff, or leave step out to have both chosen'
+    warn(f"{too_coarse(system)}: {system.states[errors[0].argmax()]} {_in_words(worst)}. {advice}.")
     return False
 
 
@@ -79,10 +102,10 @@ def _sees_switches(grid: Grid, initial: Array, params: Array, marks: Array, judg
     slots = slots_at(np.searchsorted(nodes, grid.nodes[marks]), len(nodes))[0]
     exact = rollout(system, replace(grid, nodes=nodes).rows, initial, params, slots)[:, :size]
     errors = _errors(path[marks], exact, judged)
-    if errors.max() <= TOLERANCE:
+    if errors.max() <= allowed_error(system):
         return True
     warn(
-        f"step={system.step:g} is too coarse for a switch or a brief change in dynamics(), which falls between "
+        f"{too_coarse(system)} for a switch or a brief change in dynamics(), which falls between "
         f"the nodes: {system.states[errors.argmax()]} {_in_words(errors.max())}. Use a step far shorter than that "
         "change lasts. If its times are known, write them as numbers and not as parameters, or make it a Steps input."
     )
@@ -95,11 +118,20 @@ def _in_words(error: float) -> str:
 
 def _errors(coarse: Array, fine: Array, judged: Array) -> Array:
     """Each state's largest relative difference in the `judged` rows; infinite where a path is not finite."""
-    with np.errstate(all="ignore"):
-        scale = np.abs(fine).max(axis=0, where=np.isfinite(fine), initial=0)
-        scale = np.maximum(scale, _ROUNDING * scale.max(axis=0))
-        errors = np.abs(coarse[judged] - fine[judged]).max(axis=0, initial=0) / np.where(scale > 0, scale, 1)
-    return np.where(np.isfinite(errors), errors, np.inf).max(axis=1, initial=0)
+    return _relative(coarse, fine, judged).max(axis=1, initial=0)
+
+
+@np.errstate(all="ignore")
+def _relative(coarse: Array, fine: Array, judged: Array) -> Array:
+    scale = magnitudes(fine)
+    errors = np.abs(coarse[judged] - fine[judged]).max(axis=0, initial=0) / np.where(scale > 0, scale, 1)
+    return np.where(np.isfinite(errors), errors, np.inf)
+
+
+def magnitudes(path: Array) -> Array:
+    """The largest of each state in each lane, from a path in shape (nodes, states, lanes)."""
+    scale = np.abs(path).max(axis=0, where=np.isfinite(path), initial=0)
+    return np.maximum(scale, _ROUNDING * scale.max(axis=0))
 
 
 def extreme_lanes(values: Array) -> Array:
@@ -112,22 +144,3 @@ def extreme_lanes(values: Array) -> Array:
 def _round_down(value: float) -> float:
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return math.floor(value / unit + 1e-9) * unit
-
-
-def explain_failure(system: System, rows: Array, path: Array, params: Array) -> str:
-    """In words, where one lane's `path` (rows, quantities) first fails to be finite."""
-    node = int(np.isfinite(path).all(axis=1).argmin())
-    states, inputs = len(system.states), len(system.inputs)
-    if np.isfinite(path[node, :states]).all():
-        found = system.traced.outputs.explain(rows[node, T], path[node, :states], rows[node, INPUTS:][:inputs], params)
-        return found or f"an output is not finite at t = {rows[node, T]:.6g}"
-    row, causes = rows[node - 1], []
-
-    def slope(stage: int, x: Array) -> Array:
-        arguments = row[T] + STAGES["rk4"][stage] * row[H], x, row[INPUTS + stage * inputs :][:inputs], params
-        causes.append(system.traced.dynamics.explain(*arguments) or system.traced.noise.explain(*arguments))
-        return np.ravel(system.traced.dynamics.tape.numbers(*arguments))
-
-    with np.errstate(all="ignore"):
-        rk4(slope, path[node - 1, :states] + row[-states:], row[H])
-    return next(filter(None, causes), f"the state stops being finite in the step from t = {row[T]:.6g}")

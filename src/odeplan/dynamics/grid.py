@@ -2,48 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from odeplan.dynamics import rounding
-from odeplan.dynamics.inputs import Constant, Doses, Signal, as_input, require_plain
-from odeplan.dynamics.step import STAGES
-from odeplan.dynamics.system import System
+from odeplan.dynamics import line_tables, rounding
+from odeplan.dynamics.input_values import require_plain
+from odeplan.dynamics.inputs import Constant, Doses, Signal, as_doses, as_input
+from odeplan.dynamics.line_tables import Sent
+from odeplan.dynamics.methods import STAGES
+from odeplan.dynamics.step import has_clock
+from odeplan.dynamics.system import System, longest_step
 from odeplan.errors import DataError, ModelError
 from odeplan.support import checks
 from odeplan.support.checks import Array
 
 T, H, WHITE, INPUTS = range(4)
-"""The columns of `Grid.rows`. The inputs at a step's three stages and then the doses follow from `INPUTS` on."""
+"""The columns of `Grid.rows`. The inputs at a step's three stages follow from `INPUTS` on, and the doses come last."""
+
+_SLACKS = 8  # within which an arrival counts as being at a node; `rounding.unified` moves a time by half as much
 
 
-@dataclass(frozen=True)
-class Known:
-    """A system's known inputs and doses."""
-
-    inputs: dict[str, Signal]
-    doses: dict[str, Doses]
+class Known(Sent):
+    """A system's known inputs and doses, by element."""
 
     @classmethod
     def parse(
-        cls,
-        system: System,
-        inputs: Mapping[str, Any] | None,
-        doses: Mapping[str, Doses] | None,
-        controls: Collection[str] = (),
+        cls, system: System, inputs: Any, doses: Any, controls: Collection[str] = (), *, unknown: bool = False
     ) -> Known:
-        """Check the user's arguments against the system. The known part of a control is zero."""
-        given = checks.named(inputs, [name for name in system.inputs if name not in controls], "inputs")
-        signals = {name: as_input(given.get(name, Constant(0.0)), f"input {name!r}") for name in system.inputs}
-        doses = checks.named(doses, system.states, "doses", complete=False)
-        for name, each in doses.items():
-            if not isinstance(each, Doses):
-                raise ModelError(f"doses[{name!r}] is a {type(each).__name__}. Pass od.Doses(times, amounts).")
-        return cls(signals, doses)
+        """Check the user's arguments against the system. The known part of a control is zero.
+
+        With `unknown`, their values may be PyMC variables.
+        """
+        given = system.inputs.among([name for name in system.inputs if name not in controls]).spread(inputs, "inputs")
+        signals = {name: as_input(given.get(name, 0.0), f"input {name!r}", unknown=unknown) for name in system.inputs}
+        dosed = system.declared.states.spread(doses, "doses", complete=False)
+        for name in system.algebraic:
+            if name in dosed or name in controls:
+                raise ModelError(
+                    f"{name!r} is algebraic and follows from its equation, so it takes no dose. Use another state."
+                )
+        return cls(signals, {name: as_doses(each, f"doses[{name!r}]", unknown=unknown) for name, each in dosed.items()})
 
 
 @dataclass(frozen=True)
@@ -65,23 +67,31 @@ class Grid:
 
         Times that differ by rounding alone share a node: `start`, `end`, or else the first of them in `times`.
         """
-        span = end - start
+        span, step = end - start, longest_step(system, end - start)
         for name, signal in known.inputs.items():
             require_known(signal, start, f"input {name!r}", span)
         sources: list[Signal | Doses] = [*known.inputs.values(), *known.doses.values()]
-        require_room(system, span / system.step, span)
-        switches = [each.switches.times(start, end, system.step) for each in system.traced]
-        marks = np.concatenate([[start, end], times, *(each.times for each in sources), *switches])
+        require_room(system, span / step, span)
+        switches = [each.switches.times(start, end, step) for each in system.traced]
+        arrivals = [line_tables.arrivals(line, known) for line in system.lines]
+        marks = np.concatenate(
+            [[start, end], times, *(each.times for each in sources), *switches, *arrivals, system.mesh]
+        )
         marks = np.unique(rounding.unified(marks[_inside(marks, start, end)], span))
         lengths = np.diff(marks) - rounding.slack(marks[1:], span)
-        counts = np.maximum(np.ceil(lengths / system.step - 1e-9), 1)
-        require_room(system, counts.sum(), end - start)
-        return cls(system, known, _divide(marks, counts.astype(int)))
+        counts = np.maximum(np.ceil(lengths / step - 1e-9), 1)
+        require_room(system, counts.sum(), span)
+        nodes = divide(marks, counts.astype(int))
+        return cls(
+            system,
+            known,
+            divide(nodes, line_tables.parts_needed(system.lines, known, nodes)) if system.lines else nodes,
+        )
 
     def refined(self, parts: int) -> Grid:
         """The grid with each step divided into `parts`. Node `i` becomes node `i * parts`."""
         return Grid(
-            self.system, self.known, _divide(self.nodes, np.full(len(self.nodes) - 1, parts)), self.parts * parts
+            self.system, self.known, divide(self.nodes, np.full(len(self.nodes) - 1, parts)), self.parts * parts
         )
 
     def index(self, times: Array) -> Array:
@@ -116,27 +126,39 @@ class Grid:
         """The table that every scenario shares. An input's values come from the smooth piece in which a step starts."""
         t, h = self.nodes, self._lengths
         white = 1 / np.sqrt(np.where(h > 0, h * self.parts, np.inf))
-        sampled = [self._samples(each, STAGES[self.system.method]) for each in self.known.inputs.values()]
+        shares = STAGES[self.system.method or "rk4"]  # while it is not chosen, only the rows' times and doses are read
+        sampled = [self._samples(each, shares) for each in self.known.inputs.values()]
         inputs = [each for stage in zip(*sampled, strict=True) for each in stage]
-        doses = np.zeros((len(self.system.states), len(t)))
+        doses, lined = np.zeros((len(self.system.states), len(t))), [line.name for line in self.system.lines]
         for name, each in self.known.doses.items():
             at = self.aligned(each.times)
-            inside = (at >= t[0]) & (at < t[-1])
+            inside = (at >= t[0]) & (at < t[-1]) & (name not in lined)
             np.add.at(doses[self.system.states.index(name)], self.index(at[inside]), each.amounts[inside])
         # A function that compares t with a threshold must find them equal at that threshold's node.
         thresholds = np.sort(np.concatenate([each.switches.thresholds for each in self.system.traced]))
-        return np.column_stack([rounding.snapped(t, thresholds, self.span), h, white, *inputs, *doses])
+        t, further = rounding.snapped(t, thresholds, self.span), []
+        if has_clock(self.system):
+            slack = _SLACKS * rounding.slack(np.abs(t).max(), self.span)
+            further = [np.append(t[1:], t[-1]), np.full(len(t), slack)]
+            further += [np.append(first[0], last[:-1]) for first, _, last in sampled]
+            further += [line_tables.columns(line, self.known, t, slack) for line in self.system.lines]
+        return np.column_stack([t, h, white, *inputs, *further, *doses])
+
+    def _arrives(self, among: Collection[str]) -> Array:
+        """For each node, whether something arrives there in all lanes, over the line of one of these names."""
+        times = [line_tables.arrivals(line, self.known) for line in self.system.lines if line.name in among]
+        return np.isin(self.nodes, self.aligned(np.concatenate(times))) if times else np.zeros(len(self.nodes), bool)
 
     @property
     def dosed(self) -> Array:
-        """For each node, whether a known dose is given there."""
-        return self.rows[:, -len(self.system.states) :].any(axis=1)
+        """For each node, whether a known dose is given there, or any dose arrives."""
+        return self.rows[:, -len(self.system.states) :].any(axis=1) | self._arrives(self.system.states)
 
     @property
     def input_jumps(self) -> Array:
-        """For each node after the first, whether a known input jumps there."""
+        """For each node after the first, whether a known input jumps there, or a change of any input arrives."""
         first, _, final = np.split(self.rows[:, INPUTS : INPUTS + 3 * len(self.system.inputs)], 3, axis=1)
-        return ~np.isclose(final[:-1], first[1:], rtol=1e-9, atol=0).all(axis=1)
+        return ~np.isclose(final[:-1], first[1:], rtol=1e-9, atol=0).all(axis=1) | self._arrives(self.system.inputs)[1:]
 
 
 def window(start: Any, end: Any, times: Any) -> tuple[float, float, Array]:
@@ -166,10 +188,10 @@ def require_known(signal: Signal, start: float, what: str, span: float = 0.0) ->
 
 def require_room(system: System, steps: float, span: float) -> None:
     """Refuse a grid that would not fit into memory, before any of it is built."""
-    columns = INPUTS + 3 * len(system.inputs) + len(system.states)
+    columns = INPUTS + 3 * len(system.inputs) + len(system.states) + sum(6 * line.entries for line in system.lines)
     checks.fits_memory(
         8 * steps * (3 * columns + 10),
-        f"A grid of {steps:.3g} steps (a span of {span:g} at step={system.step:g})",
+        f"A grid of {steps:.3g} steps (a span of {span:g} at step={system.step or span / steps:g})",
         "Use a longer step or a shorter span, and check that both are in the same unit.",
     )
 
@@ -178,7 +200,8 @@ def _inside(times: Array, start: float, end: float) -> Array:
     return ~rounding.before(times, start, end - start) & ~rounding.before(end, times, end - start)
 
 
-def _divide(marks: Array, counts: Array) -> Array:
+def divide(marks: Array, counts: Array) -> Array:
+    """The nodes that divide each gap between `marks` into its count of equal steps."""
     gap = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(gap)) - (np.cumsum(counts) - counts)[gap]
     return np.append(marks[gap] + within * (np.diff(marks) / counts)[gap], marks[-1])

@@ -1,7 +1,7 @@
 """The extended Kalman filter of any `System`, as a compiled scan."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -10,15 +10,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from odeplan.dynamics.accuracy import check_step
-from odeplan.dynamics.grid import INPUTS, WHITE, Grid, H, Known, window
+from odeplan.dynamics.grid import WHITE, Grid, H, Known, window
 from odeplan.dynamics.inputs import Doses, Signal
-from odeplan.dynamics.model_warnings import warn_of_early_doses
+from odeplan.dynamics.labels import labelled
+from odeplan.dynamics.names import Shape, each_pair
 from odeplan.dynamics.rollout import slots_at
-from odeplan.dynamics.simulation import as_lanes
+from odeplan.dynamics.simulation import as_lanes, each_in_lanes, grid_for
 from odeplan.dynamics.step import Step
 from odeplan.dynamics.system import System, integration_key, require_system
 from odeplan.errors import DataError, ModelError, SolverError
-from odeplan.kernels.scan import Scan, once
+from odeplan.kernels.scan import Scan, once, substituted, values_of
 from odeplan.support import checks
 from odeplan.support.checks import Array
 
@@ -117,6 +118,10 @@ def filter_scan(step: Step, sensors: Sequence[Sensor], *, constant: ca.SX, row: 
 
     symbols, values = ca.vertcat(step.x, step.shock), ca.vertcat(mean, ca.SX.zeros(step.shock.numel()))
     jacobian = ca.jacobian(step.after, symbols, {"allow_reverse": False})
+    # The sensors have read the algebraic states at the prior mean, so the step needs roots of its own.
+    own = step.roots[: step.node_roots]
+    twins = [replace(each, value=ca.SX.sym("twin", each.value.numel())) for each in step.roots] if own else step.roots
+    symbols, values = ca.vertcat(symbols, values_of(step.roots)), ca.vertcat(values, values_of(twins))
     after, jacobian = ca.substitute([step.after, jacobian], [symbols], [values])
     transition, diffusion = jacobian[:, :size], jacobian[:, size:]
     return Scan(
@@ -124,10 +129,18 @@ def filter_scan(step: Step, sensors: Sequence[Sensor], *, constant: ca.SX, row: 
         constant=ca.vertcat(step.p, constant),
         row=ca.vertcat(step.row, row),
         sequences=[sequence],
-        root=step.root and step.root.substitute(symbols, values),
+        roots=[*own, *substituted(twins, symbols, values)],
         update=packed(after, transition @ covariance @ transition.T + diffusion @ diffusion.T, total),
-        record=packed(mean, covariance, total),
+        record=packed(*_solved(step, mean, covariance, symbols, values), total),
     )
+
+
+def _solved(step: Step, mean: ca.SX, covariance: ca.SX, symbols: ca.SX, values: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """An estimate whose algebraic states solve their equations."""
+    if not step.node_roots:
+        return mean, covariance
+    mean, slopes = ca.substitute([step.node, ca.jacobian(step.node, step.x)], [symbols], [values])
+    return mean, slopes @ covariance @ slopes.T
 
 
 def pack(mean: Array, variance: Array | float = 0.0) -> Array:
@@ -158,7 +171,7 @@ def rows_for_readings(grid: Grid, nodes: Sequence[Array]) -> tuple[Array, list[A
     last = np.cumsum(copies) - 1
     rows = np.repeat(grid.rows, copies, axis=0)
     extra = np.setdiff1d(np.arange(len(rows)), last)
-    rows[extra, H] = rows[extra, WHITE] = rows[extra, INPUTS + 3 * len(grid.system.inputs) :] = 0
+    rows[extra, H] = rows[extra, WHITE] = rows[extra, -len(grid.system.states) :] = 0
     placed = []
     for at in nodes:
         order = np.argsort(at, kind="stable")
@@ -190,27 +203,24 @@ def kalman_filter(
         Each state's mean at the measured times and at `end`, given the measurements so far, and `covariance` over
         `time`, `row` and `column`. The attribute `log_likelihood` is that of all measurements.
     """
-    require_system(system)
-    if taken := sorted({"covariance", "row", "column"}.intersection(system.states)):
+    system = require_system(system)
+    if taken := sorted({"covariance", "row", "column"}.intersection(system.states.shapes)):
         raise ModelError(f"{taken[0]!r} labels a part of the filter's result. Give the state another name.")
-    series = {
-        name: _series(name, given)
-        for name, given in checks.named(measurements, system.quantities, "measurements", complete=False).items()
-    }
+    given = system.quantities.spread(measurements, "measurements", complete=False, split=_each_series)
+    series = {name: _series(name, each) for name, each in given.items()}
     start, end, times = window(start, end, np.concatenate([[], *(each[0] for each in series.values())]))
-    grid = Grid.covering(system, Known.parse(system, inputs, doses), start, end, times)
-    warn_of_early_doses(grid)
     prior = [
         checks.vector(each, f"initial[{name!r}]")
-        for name, each in checks.named(initial, system.states, "initial").items()
+        for name, each in system.states.spread(initial, "initial", split=each_pair).items()
     ]
     theta = {
-        name: checks.number(each, f"params[{name!r}]")
-        for name, each in checks.named(params, system.params, "params").items()
+        name: checks.number(each, f"params[{name!r}]") for name, each in system.params.spread(params, "params").items()
     }
     if any(len(each) != 2 or each[1] < 0 for each in prior):
         raise DataError("initial must give each state a pair (mean, sd), with an sd of at least 0.")
     mean, constant, _ = as_lanes({name: each[0] for name, each in zip(system.states, prior, strict=True)}, theta)
+    grid = grid_for(system, Known.parse(system, inputs, doses), (start, end), np.append(times, end), mean, constant)
+    system = grid.system
 
     rows, placed, last = rows_for_readings(grid, [grid.index(each[0]) for each in series.values()])
     readings = np.zeros((len(rows), len(series), 3))
@@ -230,10 +240,18 @@ def kalman_filter(
         at = times[np.isfinite(record).all(axis=1).argmin()]
         raise SolverError(f"The filter stops being finite by t = {at:g}. Check the dynamics and their slopes there.")
     means, covariances, totals = unpack(record, len(system.states))
-    variables: dict[str, Any] = {name: ("time", means[:, k]) for k, name in enumerate(system.states)}
-    variables["covariance"] = (("time", "row", "column"), covariances)
-    coords = {"time": times, "row": list(system.states), "column": list(system.states)}
-    return xr.Dataset(variables, coords=coords, attrs={"log_likelihood": float(totals[-1])})
+    found = labelled(
+        system.states, means.T, ["time"], {"time": times, "row": [*system.states], "column": [*system.states]}
+    )
+    found["covariance"] = ("time", "row", "column"), covariances
+    return found.assign_attrs(log_likelihood=float(totals[-1]))
+
+
+def _each_series(given: Any, shape: Shape, what: str) -> list[Any]:
+    """The measurements of a vector have its shape as their last dimensions."""
+    if not isinstance(given, tuple | list) or len(given) != 3:
+        raise DataError(f"{what} is not a triple. Pass (times, values, sd).")
+    return [(given[0], *each) for each in zip(*(each_in_lanes(part, shape, what) for part in given[1:]), strict=True)]
 
 
 def _series(name: str, given: Any) -> tuple[Array, Array, Array]:

@@ -24,7 +24,8 @@ def restarting() -> Iterator[None]:
 def warn_of_early_doses(grid: Grid, unknown: Collection[str] = ()) -> None:
     """Warn of doses before the grid's start, unless their state's first value is `unknown` and so can hold them."""
     for name, doses in grid.known.doses.items():
-        early = doses.times[(grid.aligned(doses.times) < grid.nodes[0]) & (doses.amounts != 0)]
+        reach = sum(line.usual for line in grid.system.lines if line.name == name)  # what is under way counts
+        early = doses.times[(grid.aligned(doses.times + reach) < grid.nodes[0]) & (doses.amounts != 0)]
         if early.size and name not in unknown and not _restarting.get():
             others = f", as are {early.size - 1} earlier ones" if early.size > 1 else ""
             warn(

@@ -19,7 +19,7 @@ def forward_scan(system: System) -> Scan:
             constant=step.p,
             row=step.row,
             sequences=[step.shock],
-            root=step.root,
+            roots=step.roots,
             update=step.after,
             record=step.quantities,
         )
@@ -49,7 +49,7 @@ def adjoint_scan(system: System) -> Scan:
             constant=step.p,
             row=step.row,
             sequences=[step.shock, ca.vertcat(step.x, ca.SX.sym("outputs", len(system.outputs))), weights],
-            root=step.root,
+            roots=step.roots,
             update=slope[:carried] + ca.vertcat(ca.SX.zeros(step.x.numel()), by_params),
             record=slope[carried:, :],
         )

@@ -1,20 +1,30 @@
 """`simulate`: a system's paths for given parameters."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from odeplan.dynamics.accuracy import check_step, explain_failure
+from odeplan.dynamics.accuracy import check_step, extreme_lanes, halving_errors
+from odeplan.dynamics.failures import failure_of
 from odeplan.dynamics.grid import Grid, Known, window
 from odeplan.dynamics.inputs import Doses, Signal
+from odeplan.dynamics.labels import as_dataset
+from odeplan.dynamics.meshing import choice_in_words, meshed
 from odeplan.dynamics.model_warnings import warn_of_early_doses
+from odeplan.dynamics.names import Shape, each_element
 from odeplan.dynamics.rollout import draw_shocks, rollout, slots_at
+from odeplan.dynamics.routing import routed
 from odeplan.dynamics.system import System, require_system
-from odeplan.errors import DataError, warn
+from odeplan.errors import DataError, ModelError, warn
+from odeplan.kernels.scan import WIDTH
 from odeplan.support import checks
 from odeplan.support.checks import Array, Seed
+
+_MOST_NUMBERS = 2 * 10**7  # steps times states times lanes, while a grid is chosen
+_ATTEMPTS = 3
 
 
 def simulate(
@@ -30,17 +40,18 @@ def simulate(
 ) -> xr.Dataset:
     """The states and outputs at `times`, from the state `initial` at `start`.
 
-    Array-valued `params` or `initial` add a leading `scenario` dimension. `random_seed` fixes the paths of a system
-    with noise. Warns where the step is too coarse or a path is not finite.
+    Values in `params` or `initial` with one more dimension, in front, add a leading `scenario` dimension. `random_seed`
+    fixes the paths of a system with noise. Warns where the step is too coarse or a path is not finite. For a system
+    without a step, the attribute `integration` says what was chosen.
     """
-    require_system(system)
+    system = require_system(system)
     start, end, at = window(start, None, times)
-    grid = Grid.covering(system, Known.parse(system, inputs, doses), start, end, at)
-    warn_of_early_doses(grid)
     state, theta, many = as_lanes(
-        checks.named(initial, system.states, "initial"), checks.named(params, system.params, "params")
+        system.states.spread(initial, "initial", split=each_in_lanes),
+        system.params.spread(params, "params", split=each_in_lanes),
     )
-    lanes, size = state.shape[1], len(grid.nodes)
+    grid = grid_for(system, Known.parse(system, inputs, doses), (start, end), at, state, theta)
+    system, lanes, size = grid.system, state.shape[1], len(grid.nodes)
     checks.fits_memory(
         16 * lanes * (len(at) * len(system.quantities) + size * len(system.noisy)),
         f"{lanes} scenarios at {len(at)} times",
@@ -53,13 +64,48 @@ def simulate(
         paths = paths[order]
 
     failed = np.flatnonzero(~np.isfinite(paths).all(axis=(0, 1)))
-    if check_step(grid, state, theta, grid.index(at)) and failed.size:
+    if check_step(grid, state, theta, grid.index(at), system.tolerance) and failed.size:
         lane = failed[:1]
         path = rollout(system, grid.rows, state[:, lane], theta[:, lane], np.arange(size), shocks[..., lane])
-        cause = explain_failure(system, grid.rows, path[..., 0], theta[:, lane[0]])
-        warn(f"{failed.size} of {lanes} paths are not finite: {cause}. Guard that expression, or change the values.")
+        cause, remedy, structural = failure_of(system, grid.rows, path[..., 0], theta[:, lane[0]])
+        if structural and failed.size == lanes:
+            raise ModelError(f"The system has no solution: {cause}. {remedy}.")
+        warn(f"{failed.size} of {lanes} paths are not finite: {cause}. {remedy}.")
     dataset = as_dataset(system, at, paths)
+    if system.automatic:
+        dataset.attrs = {"method": system.method, "integration": choice_in_words(system, grid.nodes)}
     return dataset if many else dataset.isel(scenario=0, drop=True)
+
+
+def grid_for(system: System, known: Known, span: tuple[float, float], times: Array, state: Array, theta: Array) -> Grid:
+    """The grid for these very lanes, whose system is adapted to them."""
+    system = routed(system, known, span, dict(zip(system.params, theta, strict=True)))
+    grid = base = Grid.covering(system, known, *span, times)
+    warn_of_early_doses(grid)
+    if not system.automatic:
+        return grid
+    pilots, others = extreme_lanes(np.vstack([state, theta])), np.arange(state.shape[1])
+    for attempt in range(_ATTEMPTS):
+        grid = meshed(
+            base, state[:, pilots], theta[:, pilots], times, _MOST_NUMBERS // (len(state) * max(len(pilots), 8))
+        )
+        if not (others := np.setdiff1d(others, pilots)).size:
+            break
+        # Events come at other times in each lane, and one that has too many in a step fails. So all are looked at.
+        some = others if system.traced.events.names else others[attempt :: max(len(others) // WIDTH, 1)][:WIDTH]
+        errors = halving_errors(grid, state[:, some], theta[:, some], grid.index(times))[0]
+        if errors.max() <= system.tolerance:
+            break
+        pilots = np.union1d(pilots, some[np.argsort(-errors)[: min((errors > system.tolerance).sum(), WIDTH)]])
+    return grid
+
+
+def each_in_lanes(value: Any, shape: Shape, what: str) -> list[Any]:
+    """Splits a vector that may have one more dimension in front, for the scenarios."""
+    array = checks.finite(value, what)
+    if array.shape[1:] == shape:
+        return list(array.reshape(len(array), -1).T)
+    return each_element(array, shape, what)
 
 
 def as_lanes(state: Mapping[str, ArrayLike], params: Mapping[str, ArrayLike]) -> tuple[Array, Array, bool]:
@@ -68,15 +114,12 @@ def as_lanes(state: Mapping[str, ArrayLike], params: Mapping[str, ArrayLike]) ->
     arrays = [checks.finite(value, f"The value of {name!r}") for name, value in items]
     shapes = {array.shape for array in arrays if array.ndim}
     if len(shapes) > 1 or any(len(shape) > 1 or not shape[0] for shape in shapes):
-        listed = ", ".join(
-            f"{name} {array.shape}" for (name, _), array in zip(items, arrays, strict=True) if array.ndim
+        listed = {
+            name.partition("[")[0]: array.shape for (name, _), array in zip(items, arrays, strict=True) if array.ndim
+        }
+        raise DataError(
+            f"The shapes do not fit: {', '.join(f'{name} {shape}' for name, shape in listed.items())}. "
+            "Give each name one number, or one for each scenario."
         )
-        raise DataError(f"The shapes do not fit: {listed}. Give each name one number, or one for each scenario.")
     stacked = np.array(np.broadcast_arrays(*map(np.atleast_1d, arrays)))
     return stacked[: len(state)], stacked[len(state) :], bool(shapes)
-
-
-def as_dataset(system: System, times: Array, paths: Array) -> xr.Dataset:
-    """Label a rollout's records."""
-    variables = {name: (("scenario", "time"), paths[:, k].T) for k, name in enumerate(system.quantities)}
-    return xr.Dataset(variables, coords={"scenario": np.arange(paths.shape[2]), "time": times})

@@ -7,6 +7,7 @@ while a function is traced. Other threads see no change.
 """
 
 import functools
+import operator
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from odeplan.dynamics.arrays import OPERATORS, SymbolArray, as_symbols
 from odeplan.errors import warn
 
 
@@ -29,23 +31,28 @@ UNKNOWN = ca.SX.sym("unknown")
 
 _conversions: ContextVar[list[SymbolAsNumberError] | None] = ContextVar("conversions", default=None)
 _in_numpy: ContextVar[bool] = ContextVar("in_numpy", default=False)
+_with_arrays: ContextVar[bool] = ContextVar("with_arrays", default=False)
 _LOCK = threading.RLock()
 
 
 @contextmanager
-def strict() -> Iterator[None]:
-    """Raises `SymbolAsNumberError` if the block converts a symbol to a number, even where it hides that error."""
+def strict(*, arrays: bool = False) -> Iterator[None]:
+    """Raises `SymbolAsNumberError` if the block converts a symbol to a number, even where it hides that error.
+
+    With `arrays`, a symbol and an array make a `SymbolArray`, and not a matrix of CasADi's.
+    """
     with _LOCK:
         replaced = {} if _conversions.get() is not None else _REPLACEMENTS
         originals = {(owner, name): vars(owner).get(name) for owner, name in replaced}
         conversions: list[SymbolAsNumberError] = []
-        token = _conversions.set(conversions)
+        token, shaped = _conversions.set(conversions), _with_arrays.set(arrays)
         try:
             for (owner, name), replacement in replaced.items():
                 setattr(owner, name, _while_tracing(replacement, getattr(owner, name, _not_implemented)))
             yield
         finally:
             _conversions.reset(token)
+            _with_arrays.reset(shaped)
             for (owner, name), original in originals.items():
                 setattr(owner, name, original) if original else delattr(owner, name)
             if conversions:
@@ -136,12 +143,16 @@ _UFUNCS: dict[Any, Callable[..., Any]] = {
 
 
 def _ufunc(original: Callable[..., Any], symbol: Any, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+    if any(map(_is_array, operands)):
+        return getattr(ufunc, method)(*map(as_symbols, operands), **options)
     if ufunc in _UFUNCS and method == "__call__" and not options:
         return _UFUNCS[ufunc](*(each.item() if isinstance(each, np.generic) else each for each in operands))
     return _passing_nan(original, symbol, ufunc, method, *operands, **options)
 
 
 def _function(original: Callable[..., Any], symbol: Any, function: Any, types: Any, given: Any, options: Any) -> Any:
+    if SymbolArray in types or (function is np.where and any(map(_is_array, given))):
+        return as_symbols(0).__array_function__(function, types, given, options)
     if function in (np.nanmax, np.nanmin) and len(given) == 1 and not options:
         return functools.reduce(ca.fmax if function is np.nanmax else ca.fmin, ca.vertsplit(ca.vec(given[0])))
     result = _passing_nan(original, symbol, function, types, given, options)
@@ -152,6 +163,19 @@ def _function(original: Callable[..., Any], symbol: Any, function: Any, types: A
 
 def _logic(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda original, *operands: function(*(1.0 * each for each in operands))
+
+
+def _is_array(value: Any) -> bool:
+    return _with_arrays.get() and isinstance(value, np.ndarray) and value.ndim > 0
+
+
+def _operator(ufunc: np.ufunc, order: int, otherwise: Callable[..., Any]) -> Callable[..., Any]:
+    def method(original: Callable[..., Any], *operands: Any) -> Any:
+        if any(map(_is_array, operands)):
+            return ufunc(*map(as_symbols, operands[::order]))
+        return otherwise(original, *operands)
+
+    return method
 
 
 _REPLACEMENTS: dict[tuple[Any, str], Callable[..., Any]] = {
@@ -168,4 +192,9 @@ _REPLACEMENTS: dict[tuple[Any, str], Callable[..., Any]] = {
     **{(ca.SX, name): _logic(ca.logic_or) for name in ("__or__", "__ror__")},
     # Every way of spelling CasADi's own fmax and fmin ends in its extension module.
     **{(sys.modules["casadi._casadi"], name): _dropping_nan for name in ("fmax", "fmin")},
+}
+_REPLACEMENTS |= {
+    (ca.SX, name): _operator(ufunc, order, _REPLACEMENTS.get((ca.SX, name), operator.call))
+    for stem, ufunc in OPERATORS.items()
+    for name, order in ((f"__{stem}__", 1), (f"__r{stem}__", -1))
 }

@@ -1,14 +1,34 @@
 """What the user declares: dx = f(t, x, u, p) dt + noise(t, x, u, p) dW, and outputs of the same arguments."""
 
-from collections.abc import Callable, Iterable, Mapping
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from odeplan.dynamics.tracing import Expression, Symbols, Traced, trace
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from odeplan.dynamics.events import Event, event_names, flattened, jumps_of
+from odeplan.dynamics.names import Declared, Names, require_distinct
+from odeplan.dynamics.routes import Line, Route, checked_routes
+from odeplan.dynamics.tracing import Expression, Symbols, Traced, each_result, one_result, spread_result, trace
 from odeplan.errors import ModelError, warn
 from odeplan.support import checks
+from odeplan.support.checks import Array
 
 Equations = Callable[[Expression, Symbols, Symbols, Symbols], Mapping[str, Expression]]
 _RESERVED = ("time", "scenario")
+_CHOSEN_TOLERANCE, _GIVEN_TOLERANCE, _FINEST_TOLERANCE = 1e-6, 2e-3, 1e-12
+_LEAST_STEPS = 32  # in a window, without a step of the user's
+
+
+class _Default(str):
+    """Can be told from the same text that a user has passed."""
+
+
+_UNLESS_CHOSEN = _Default("rk4")
 
 
 class Functions(NamedTuple):
@@ -17,6 +37,7 @@ class Functions(NamedTuple):
     dynamics: Traced
     outputs: Traced
     noise: Traced
+    events: Traced
 
 
 class System:
@@ -26,14 +47,21 @@ class System:
 
     Args:
         dynamics: `dynamics(t, x, u, p)` returns each state's derivative by name.
-        states, params, inputs: The names in `x`, `p` and `u`.
+        states, params, inputs: The names in `x`, `p` and `u`: a list, or a dict of shapes such as `{"T": 20, "v": ()}`.
         outputs: `outputs(t, x, u, p)` returns further named quantities.
-        step: The longest integration step.
-        method: `"rk4"`, or the implicit `"radau"` (Radau IIA of order 3) for stiff systems.
+        step: The longest integration step. Without it, the steps are chosen for each window, to meet `tolerance`.
+        method: `"rk4"`, or the implicit `"radau"` (Radau IIA of order 3) for stiff systems. By default it is the first
+            if there is a `step`, and else it is chosen too.
+        tolerance: The error of integration, relative to each state's largest magnitude. It is 1e-6 by default. With a
+            `step` it only says when to warn, and is 2e-3.
         noise: `noise(t, x, u, p)` returns the diffusion of chosen states: the standard deviation that each gains
             in one unit of time, from Wiener processes of their own (in Itô's sense).
+        routes: For states and inputs, the `Route` by which what is given arrives.
+        events: `events(t, x, u, p)` returns each `Event` by name.
+        algebraic: The states for which `dynamics` returns a residual that is kept at zero, and not a derivative.
 
     Attributes:
+        states, params, inputs, outputs: The names, with one for each element of a vector: `T[0]`, `T[1]` and so on.
         quantities: What a path holds: the names of the states, and then of the outputs.
         noisy: The names of the states that have noise.
     """
@@ -42,19 +70,25 @@ class System:
         self,
         dynamics: Equations,
         *,
-        states: Iterable[str],
-        params: Iterable[str] = (),
-        inputs: Iterable[str] = (),
+        states: Declared,
+        params: Declared = (),
+        inputs: Declared = (),
         outputs: Equations | None = None,
-        step: float,
-        method: str = "rk4",
+        step: float | None = None,
+        method: str | None = _UNLESS_CHOSEN,
+        tolerance: float | None = None,
         noise: Equations | None = None,
+        routes: Mapping[str, Route] | None = None,
+        events: Callable[[Expression, Symbols, Symbols, Symbols], Mapping[str, Event]] | None = None,
+        algebraic: Declared = (),
     ) -> None:
-        self.states = _names(states, "states")
-        self.params = _names(params, "params")
-        self.inputs = _names(inputs, "inputs")
-        self.step = checks.positive(step, "step")
-        self.method = checks.choice(method, ("rk4", "radau"), "method")
+        self.states, self.algebraic = _with_algebraic(Names.declared(states, "states"), algebraic)
+        self.params, self.inputs = Names.declared(params, "params"), Names.declared(inputs, "inputs")
+        self.step = None if step is None else checks.positive(step, "step")
+        if method is None or method is _UNLESS_CHOSEN:
+            method = None if step is None else "rk4"
+        self.method = None if method is None else checks.choice(method, ("rk4", "radau"), "method")
+        self.automatic, self.tolerance = step is None, _tolerance(tolerance, step)
         if not self.states:
             raise ModelError("states is empty. Name at least one state.")
         arguments = {"x": self.states, "u": self.inputs, "p": self.params}
@@ -62,64 +96,165 @@ class System:
             trace(dynamics, "dynamics", arguments, arrange=self._derivatives),
             trace(outputs, "outputs", arguments),
             trace(noise, "noise", arguments, arrange=self._diffusions),
+            trace(events, "events", arguments, arrange=lambda returned: flattened(returned, self.states)),
         )
         self.outputs, self.noisy = self.traced.outputs.names, self.traced.noise.names
-        self.quantities = self.states + self.outputs
         if not isinstance(dynamics, Traced) and (instants := self.traced.dynamics.switches.instants):
             warn(
                 f"dynamics() tests whether t equals {instants[0]:g}, which holds for no length of time. "
                 "For an instant addition use od.Doses, and for a window (t >= begin) & (t < end)."
             )
-        _names(self.states + self.outputs + self.inputs, "states, outputs and inputs")
-        for name in _RESERVED:
-            if name in self.states + self.outputs + self.inputs:
-                raise ModelError(
-                    f"{name!r} labels an axis of every result. Give the state, output or input another name."
-                )
+        _require_usable_names(self)
+        self.quantities = self.states.joined(self.outputs)
+        self.routes = checked_routes(routes, self.states, self.inputs, self.params, self.algebraic)
+        self.solves = _matching(self)
+        # What `with_lines` and `with_mesh` set.
+        self.original: System | None = None
+        self.lines: tuple[Line, ...] = ()
+        self.mesh: Array = np.empty(0)
+
+    @property
+    def declared(self) -> System:
+        """As the user gave it, before it was adapted to a window."""
+        return self.original or self
 
     def _derivatives(self, returned: Mapping[str, Any]) -> Mapping[str, Any]:
-        given = checks.named(returned, self.states, "the result of dynamics()", complete=False)
-        for name in self.states:
-            if name not in given:
+        given = self.states.spread(returned, "the result of dynamics()", complete=False, split=each_result)
+        for name, _, place in self.states.places():
+            if missing := [each for each in self.states[place] if each not in given]:
                 raise ModelError(
-                    f"dynamics() returned no derivative for state {name!r}. "
-                    f"Return one for each of: {', '.join(self.states)}."
+                    f"dynamics() returned no derivative for state {name if len(missing) > 1 else missing[0]!r}. "
+                    f"Return one for each of: {', '.join(self.states.shapes)}."
                 )
-        return given
+        return {name: one_result(each, f"The result of dynamics() for {name!r}") for name, each in given.items()}
 
     def _diffusions(self, returned: Mapping[str, Any]) -> Mapping[str, Any]:
-        return checks.named(returned, self.states, "the result of noise()", complete=False)
+        given = self.states.spread(returned, "the result of noise()", complete=False, split=spread_result)
+        return {name: one_result(each, f"The result of noise() for {name!r}") for name, each in given.items()}
 
     def __repr__(self) -> str:
-        return f"System(states={self.states}, params={self.params}, inputs={self.inputs}, step={self.step:g})"
+        states, params, inputs = (
+            each.shapes if each.vectors else tuple(each) for each in (self.states, self.params, self.inputs)
+        )
+        setting = f"tolerance={self.tolerance:g}" if self.automatic else f"step={self.step:g}"
+        return f"System(states={states}, params={params}, inputs={inputs}, {setting})"
+
+
+def with_lines(system: System, lines: Sequence[Line]) -> System:
+    """The system, adapted to what is sent in one window. It has the hidden states and parameters of these `lines`."""
+    if not lines and not system.lines:
+        return system
+    made, declared = _adapted(system), system.declared
+    made.lines = tuple(lines)
+    made.states = declared.states.joined(Names({name: () for each in lines for name in each.remembered}))
+    made.params = declared.params.joined(Names({name: () for each in lines for name in each.unknowns}))
+    made.quantities, arguments = (
+        made.states.joined(made.outputs),
+        {"x": made.states, "u": made.inputs, "p": made.params},
+    )
+    dynamics, *others = declared.traced
+    made.traced = Functions(dynamics.over(arguments, made.states), *(each.over(arguments) for each in others))
+    return made
+
+
+def with_mesh(system: System, method: str, mesh: Array) -> System:
+    """A system without a step, adapted to one window. All of its grids have the nodes `mesh`."""
+    made = _adapted(system)
+    made.method, made.mesh, made.step = method, mesh, float(np.diff(mesh).max(initial=0)) or None
+    return made
+
+
+def _adapted(system: System) -> System:
+    made = copy.copy(system)
+    made.original = system.declared
+    return made
+
+
+def padded(system: System, initial: Array) -> Array:
+    """The declared states (states, lanes), and the hidden ones, which begin at 0."""
+    missing = len(system.states) - len(initial)
+    return np.vstack([initial, np.zeros((missing, initial.shape[1]))]) if missing else initial
+
+
+def longest_step(system: System, span: float) -> float:
+    """In a window of this length."""
+    return system.step or span / _LEAST_STEPS or 1.0
 
 
 def integration_key(system: System) -> str:
     """Equal for systems that integrate alike on a given grid."""
     noisy = [system.states.index(name) for name in system.noisy]
-    return repr((system.method, noisy, [each.tape.key for each in system.traced]))
+    named = bool(system.lines or system.traced.events.names)  # these refer to states and parameters by name
+    features = system.solves, [each.key for each in system.lines], system.traced.events.names
+    names = named and (system.states, system.inputs, system.params)
+    return repr((system.method, noisy, [each.tape.key for each in system.traced], features, names))
 
 
 def refines_alike(system: System) -> bool:
     """Whether a step's shock, held over its parts, gives the same path. Noise that grows with a state does not."""
-    noise = system.traced.noise.tape
-    return not any(argument == 1 for at in sum(noise.results, ()) for argument, _ in noise.leaves[at])
+    return not system.traced.noise.reads("x")
 
 
 def require_system(system: Any) -> System:
-    """`system`, if it is one."""
+    """`system` as it was declared, if it is one."""
     if not isinstance(system, System):
         raise ModelError(f"system is a {type(system).__name__}. Wrap the dynamics in od.System(...).")
-    return system
+    return system.declared
 
 
-def _names(given: Iterable[str], what: str) -> tuple[str, ...]:
-    if isinstance(given, str | set) or not isinstance(given, Iterable):
-        raise ModelError(f"{what} is {given!r}. Pass a list of names.")
-    names = tuple(given)
-    for index, name in enumerate(names):
-        if not isinstance(name, str) or not name or name.startswith("_") or "/" in name:
-            raise ModelError(f"{what} has the name {name!r}. Use text with no '/' and no leading underscore.")
-        if name in names[:index]:
-            raise ModelError(f"{what} has {name!r} twice. Give each its own name.")
-    return names
+def _tolerance(given: Any, step: float | None) -> float:
+    if given is None:
+        return _CHOSEN_TOLERANCE if step is None else _GIVEN_TOLERANCE
+    if not _FINEST_TOLERANCE <= (tolerance := checks.positive(given, "tolerance")) < 1:
+        raise ModelError(
+            f"tolerance is {given!r}. Pass a share of the states' size from {_FINEST_TOLERANCE:g} to below 1."
+        )
+    return tolerance
+
+
+def _with_algebraic(states: Names, given: Declared) -> tuple[Names, tuple[str, ...]]:
+    """The states with those that only `algebraic` names, and the algebraic elements."""
+    own = Names.declared(given, "algebraic")
+    states = states.joined(Names({k: v for k, v in own.shapes.items() if k not in states and k not in states.shapes}))
+    return states, tuple(states.spread(dict.fromkeys(own.shapes), "algebraic", complete=False))
+
+
+def _require_usable_names(system: System) -> None:
+    groups = system.states, system.outputs, system.inputs
+    Names.declared(list(system.outputs.shapes), "outputs")
+    names = [name for each in groups for name in (*each, *each.vectors)]
+    require_distinct(names, "states, outputs and inputs")
+    require_distinct([*system.params, *system.params.vectors], "params")
+    for name in _RESERVED:
+        if name in names:
+            raise ModelError(f"{name!r} labels an axis of every result. Give the state, output or input another name.")
+
+
+def _matching(system: System) -> dict[int, int]:
+    """For the number of each algebraic state, that of a residual which depends on it, each residual once."""
+    names, events = system.algebraic, system.traced.events
+    if not names:
+        return {}
+    _refuse_algebraic(names, system.noisy, "noise() has")
+    _refuse_algebraic(
+        names, [state for each in event_names(events) for state in jumps_of(events, each)], "an event sets"
+    )
+    if read := [name for name in events.reads("x", event_names(events)) if name in names]:
+        raise ModelError(
+            f"An event's when reads {read[0]!r}, which is algebraic and so is known only at the ends of a step. "
+            "Write when in the other states."
+        )
+    reads = np.array([np.isin(names, system.traced.dynamics.reads("x", [each])) for each in names])
+    rows = np.arange(len(names)) if reads.diagonal().all() else maximum_bipartite_matching(csr_array(reads))
+    if (rows < 0).any():
+        raise ModelError(
+            f"The algebraic equations cannot be solved for {names[rows.argmin()]!r}, since too few of their residuals "
+            "depend on it. Each needs one of its own (index 1): differentiate a constraint until it appears."
+        )
+    return {system.states.index(name): system.states.index(names[row]) for name, row in zip(names, rows, strict=True)}
+
+
+def _refuse_algebraic(algebraic: Sequence[str], names: Iterable[str], what: str) -> None:
+    for name in names:
+        if name in algebraic:
+            raise ModelError(f"{what} {name!r}, which is algebraic and follows from its equation. Use another state.")

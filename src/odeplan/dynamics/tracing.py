@@ -13,10 +13,14 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from odeplan.dynamics.arrays import as_objects, as_symbols
+from odeplan.dynamics.names import Names, Shape, elements
 from odeplan.dynamics.switches import TIME, Switches
 from odeplan.dynamics.symbols import UNKNOWN, SymbolAsNumberError, strict
 from odeplan.errors import ModelError, OdeplanError, suggest
 from odeplan.kernels.tape import Tape, UnsupportedOperationError
+
+_MOST_LISTED = 12  # states in a message
 
 Expression: TypeAlias = ca.SX | float | NDArray[Any]
 """What `t` is inside a model's function, and what that function computes: a CasADi symbol, or a plain number.
@@ -28,7 +32,8 @@ To a type checker, NumPy's functions turn a symbol into an array, so that is all
 class Symbols:
     """What `x`, `u` and `p` are inside a model's function: a symbol for each name, as `x.G` or `x["G"]`.
 
-    To try such a function on numbers, make them yourself: `Symbols({"G": 80.0})`.
+    A name that is declared with a shape is an array of symbols. To try such a function on numbers,
+    make them yourself: `Symbols({"G": 80.0})`.
 
     Args:
         where, argument: The function's name and the argument's, for the error about an undeclared name.
@@ -52,11 +57,11 @@ class Symbols:
 
 @dataclass(frozen=True)
 class Traced:
-    """A function of time and of named vectors, with named scalar results."""
+    """A function of time and of named vectors, with named results."""
 
     where: str
     arguments: dict[str, tuple[str, ...]]
-    names: tuple[str, ...]
+    names: Names
     tape: Tape
 
     def __call__(self, t: ca.SX, *vectors: ca.SX, within: ca.SX | None = None) -> ca.SX:
@@ -66,6 +71,30 @@ class Traced:
     @cached_property
     def switches(self) -> Switches:
         return Switches(self.tape, self.where)
+
+    def over(self, arguments: Mapping[str, tuple[str, ...]], results: Names | None = None) -> Traced:
+        """The same function of longer or shorter vectors, which hold all that it reads. Further `results` are 0."""
+        places = [{name: k for k, name in enumerate(each)} for each in arguments.values()]
+        old = list(self.arguments.values())
+        code = [
+            ("INPUT", each[1], places[each[1] - 1][old[each[1] - 1][each[2]]])
+            if each[0] == "INPUT" and each[1]
+            else each
+            for each in self.tape.code
+        ]
+        names, found = results or self.names, dict(zip(self.names, self.tape.results[0], strict=True))
+        positions = tuple(found.get(name, len(code)) for name in names)
+        code += [("CONST", 0.0)] * (len(code) in positions)
+        return Traced(self.where, dict(arguments), names, Tape((1, *map(len, places)), tuple(code), (positions,)))
+
+    def reads(self, letter: str, results: Collection[str] | None = None) -> list[str]:
+        """The names in one argument on which the `results`, by default all, depend."""
+        number = 1 + list(self.arguments).index(letter)
+        wanted = [
+            at for name, at in zip(self.names, self.tape.results[0], strict=True) if results is None or name in results
+        ]
+        used = [self.tape.code[at] for at in self.tape.needed(wanted)]
+        return [self.arguments[letter][each[2]] for each in used if each[:2] == ("INPUT", number)]
 
     def jumps_moved_by(
         self, unknown: Mapping[str, Collection[str]], start: float, end: float, *, clocks: bool = False
@@ -92,50 +121,106 @@ class Traced:
         if found is None:
             return None
         result = f" for {self.names[found[0]]!r}" if self.names[found[0]] else ""
-        state = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.arguments["x"], vectors[0], strict=True))
+        read = self.arguments["x"] if len(vectors[0]) <= _MOST_LISTED else self.reads("x", [self.names[found[0]]])
+        values = dict(zip(self.arguments["x"], vectors[0], strict=True))
+        state = ", ".join(f"{name} = {values[name]:.4g}" for name in read[:_MOST_LISTED])
         return f"in {self.where}(){result}, {found[1]} at t = {t:.6g} with {state}"
 
     def to_json(self) -> dict[str, Any]:
         """The function as plain data."""
-        return {"where": self.where, "arguments": self.arguments, "names": self.names, "tape": self.tape.to_json()}
+        names = self.names.shapes if self.names.vectors else self.names
+        return {"where": self.where, "arguments": self.arguments, "names": names, "tape": self.tape.to_json()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Traced:
         """The inverse of `to_json`."""
         arguments = {letter: tuple(names) for letter, names in stored["arguments"].items()}
-        return cls(stored["where"], arguments, tuple(stored["names"]), Tape.from_json(stored["tape"]))
+        names = Names(stored["names"] if isinstance(stored["names"], dict) else dict.fromkeys(stored["names"], ()))
+        return cls(stored["where"], arguments, names, Tape.from_json(stored["tape"]))
 
 
 def trace(
     function: Callable[..., Any] | None,
     where: str,
-    arguments: dict[str, tuple[str, ...]],
+    arguments: Mapping[str, Names],
     *,
     scalar: bool = False,
     arrange: Callable[[Mapping[str, Any]], Mapping[str, Any]] = dict,
 ) -> Traced:
-    """Trace `function(t, *arguments)`, which returns expressions by name or, if `scalar`, a single one.
+    """Trace `function(t, *arguments)`, which returns expressions or arrays by name or, if `scalar`, a single one.
 
     `None` stands for no results, or for zero. `arrange` checks the returned names and puts them in order.
     """
-    if isinstance(function, Traced) and function.arguments == arguments:
-        return function
+    if isinstance(function, Traced) and function.arguments.keys() == arguments.keys():
+        if function.arguments == arguments:
+            return function
+        if all(set(function.reads(letter)) <= set(names) for letter, names in arguments.items()):
+            return function.over(arguments)
     t = ca.SX.sym("t")
     vectors = [ca.SX.sym(letter, len(names)) for letter, names in arguments.items()]
     if function is None:
         returned: Any = 0 if scalar else {}
     else:
         symbols = [
-            Symbols({name: vector[k] for k, name in enumerate(names)}, where=where, argument=letter)
+            Symbols(_by_name(names, vector), where=where, argument=letter)
             for (letter, names), vector in zip(arguments.items(), vectors, strict=True)
         ]
-        returned = _call(function, where, f"(t, {', '.join(arguments)})", t, *symbols)
+        shaped = any(names.vectors for names in arguments.values())
+        returned = _call(function, where, f"(t, {', '.join(arguments)})", shaped, t, *symbols)
     if scalar:
         returned = {"": returned}
     elif not isinstance(returned, Mapping) or not all(isinstance(name, str) for name in returned):
         raise ModelError(f"{where}() returned {type(returned).__name__}. Return a dict of expressions by name.")
-    results = {name: _expression(value, where, name) for name, value in arrange(returned).items()}
-    return Traced(where, arguments, tuple(results), _record([t, *vectors], ca.vertcat(*results.values()), where))
+    arrays = {name: as_result(value) for name, value in arrange(returned).items()}
+    if scalar and arrays[""].size != 1:
+        raise ModelError(f"{where}() returned {arrays[''].size} values. Return one, such as their sum.")
+    names = Names({name: () if scalar else each.shape for name, each in arrays.items()})
+    values = [each for array in arrays.values() for each in array.flat]
+    results = ca.vertcat(*(_expression(each, where, name) for name, each in zip(names, values, strict=True)))
+    return Traced(where, dict(arguments), names, _record([t, *vectors], results, where))
+
+
+def as_result(value: Any) -> NDArray[Any]:
+    """What a function has returned under one name, as an array. One that holds a single element is that element."""
+    try:
+        if hasattr(value, "owner"):
+            raise TypeError
+        array = as_objects(value)
+    except (TypeError, ValueError):
+        array = np.empty((), dtype=object)
+        array[()] = value  # which `_expression` will refuse
+    return array.reshape(()) if array.size == 1 else array
+
+
+def each_result(value: Any, shape: Shape, what: str) -> list[Any]:
+    """Splits a vector that a function has returned. A plain number serves for all of its elements."""
+    array = as_result(value)
+    if array.shape == shape or (array.size == 1 and (math.prod(shape) == 1 or not isinstance(array.item(), ca.SX))):
+        return list(np.broadcast_to(array, shape).flat)
+    raise ModelError(
+        f"{what} has shape {array.shape}, but is declared with shape {shape}. Return one for each element."
+    )
+
+
+def spread_result(value: Any, shape: Shape, what: str) -> list[Any]:
+    """As `each_result`, but any one expression may serve for all elements."""
+    array = as_result(value)
+    return each_result(array, shape, what) if array.shape else [array.item()] * math.prod(shape)
+
+
+def one_result(value: Any, what: str) -> Any:
+    """`value`, which a function has returned for a name without a shape."""
+    if (size := as_result(value).size) != 1:
+        raise ModelError(f"{what} has {size} values. Return one, or declare a shape for it.")
+    return value
+
+
+def _by_name(names: Names, vector: ca.SX) -> dict[str, Expression]:
+    symbols = ca.vertsplit(vector) if len(names) else []
+    found: dict[str, Expression] = dict(zip(names, symbols, strict=True))
+    for name, shape in names.vectors.items():
+        found[name] = as_symbols([found[each] for each in elements(name, shape)]).reshape(shape)
+    return found
 
 
 def _record(arguments: list[ca.SX], results: ca.SX, where: str) -> Tape:
@@ -162,20 +247,20 @@ _REMEDIES = {
     ),
     SymbolAsNumberError.__name__: (
         "turns a symbol into a number, as the math module, float(), int(), SciPy and arrays of floats do, but is "
-        "called only once, on symbols. Use NumPy's functions (np.exp, not math.exp), and a list or dtype=object to "
+        "called only once, on symbols. Use NumPy's functions (np.exp, not math.exp), and a list or np.zeros_like to "
         "collect symbols. For a table, use np.interp, or call od.Steps or od.Ramps on the symbol."
     ),
     "'SX' object is not callable": (
-        "calls a symbol, but states, inputs and parameters have only their present value. For a delayed input, call "
-        "od.Steps on t - delay. For a delayed state, pass it through a chain of further states."
+        "calls a symbol, but states, inputs and parameters have only their present value. For a delayed input, give "
+        "it an od.Route. For a delayed state, pass it through a chain of further states."
     ),
 }
 _TABLES = ("searchsorted", "piecewise", "indices", "as an integer")
 
 
-def _call(function: Callable[..., Any], where: str, signature: str, *symbols: Any) -> Any:
+def _call(function: Callable[..., Any], where: str, signature: str, shaped: bool, *symbols: Any) -> Any:
     try:
-        with warnings.catch_warnings(), strict():
+        with warnings.catch_warnings(), strict(arrays=shaped):
             warnings.filterwarnings("ignore", message=r"\s*casadi: a numpy function")
             return function(*symbols)
     except OdeplanError:
@@ -198,8 +283,6 @@ def _call(function: Callable[..., Any], where: str, signature: str, *symbols: An
 
 def _expression(value: Any, where: str, name: str) -> ca.SX:
     label = f" for {name!r}" if name else ""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
     try:
         expression = ca.SX(float(value) if isinstance(value, np.generic) else value)
     except (NotImplementedError, RuntimeError, TypeError, ValueError):
@@ -209,5 +292,5 @@ def _expression(value: Any, where: str, name: str) -> ca.SX:
             f"{where}() returned {type(value).__name__}{label}. Return one number or expression.{hint}"
         ) from None
     if expression.numel() != 1:
-        raise ModelError(f"{where}() returned {expression.numel()} values{label}. Return one, or name each apart.")
+        raise ModelError(f"{where}() returned {expression.numel()} values{label}. Return one, or an array of them.")
     return expression

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from odeplan.draws.posterior_format import TrajectoryNames
 from odeplan.errors import ModelError
 from odeplan.inference.filters.filtered_density import noisy_rollouts
-from odeplan.inference.trajectory import rollouts_in
+from odeplan.inference.rollout_op import rollouts_in
 from odeplan.support import compat
 from odeplan.support.checks import Array
 

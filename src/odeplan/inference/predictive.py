@@ -14,15 +14,15 @@ from scipy.special import ndtri
 from odeplan.draws.posterior_format import TrajectoryNames
 from odeplan.dynamics import rounding
 from odeplan.dynamics.grid import Grid
+from odeplan.dynamics.labels import as_dataset, by_element
 from odeplan.dynamics.rollout import draw_shocks, rollout, slots_at
-from odeplan.dynamics.simulation import as_dataset
 from odeplan.errors import DataError, ModelError
 from odeplan.inference.density.log_density_graphs import log_cdf
 from odeplan.inference.density.prior_draws import draw_prior
 from odeplan.inference.filters.filtered_density import FilteredDensity, noisy_rollouts
 from odeplan.inference.filters.measurement_formulas import channels_of
 from odeplan.inference.program.interpreter import Program, join
-from odeplan.inference.trajectory import rollouts_in
+from odeplan.inference.rollout_op import rollouts_in
 from odeplan.inference.window import Window
 from odeplan.support import compat
 from odeplan.support.checks import Array
@@ -79,7 +79,7 @@ def fitted_paths(model: pm.Model, idata: compat.InferenceData, rng: np.random.Ge
             initial, params = _evaluate(values, node.inputs[:2])
             paths = rollout(grid.system, grid.rows, initial, params, slots_at(at, len(grid.nodes))[0])
             found[name] = as_dataset(grid.system, grid.nodes[at], paths)
-    return found
+    return {name: by_element(each) for name, each in found.items()}
 
 
 def forecast(later: pm.Model, idata: compat.InferenceData, rng: np.random.Generator) -> list[Prediction]:
@@ -93,6 +93,8 @@ def forecast(later: pm.Model, idata: compat.InferenceData, rng: np.random.Genera
         state = draws[names.state].isel({names.end_axis: 0})
         origin, lanes = max(origin, float(state[names.end_axis])), state.shape[-1]
         params = draws[names.params].values if names.params in draws else np.empty((0, lanes))
+        if len(params) < len(window.grid.system.params):  # the unknown amounts of its inputs and doses
+            params = np.vstack([params, _evaluate(_completed(later, draws, rng), node.inputs[1:2])[0][len(params) :]])
         records[name] = _continue(window, float(state[names.end_axis]), state.values, params, rng)
     return _predict(later, _values(later, draws), records, origin)
 
@@ -137,6 +139,13 @@ def _pick(idata: compat.InferenceData, size: int, rng: np.random.Generator) -> x
 
 def _values(model: pm.Model, draws: xr.Dataset) -> dict[Variable, Array]:
     return {rv: draws[rv.name].values for rv in _unknowns(model) if rv.name in draws}
+
+
+def _completed(model: pm.Model, draws: xr.Dataset, rng: np.random.Generator) -> dict[Variable, Array]:
+    """As `_values`, with draws of the prior for the variables that are new, or have grown."""
+    known, prior = _values(model, draws), prior_draws(model, draws.sizes["lane"], rng)
+    fresh = {rv: np.moveaxis(prior[rv.name], 0, -1) for rv in _unknowns(model)}
+    return fresh | {rv: each for rv, each in known.items() if each.shape == fresh[rv].shape}
 
 
 def _evaluate(values: Mapping[Variable, Array], graphs: list[Variable]) -> list[Array]:

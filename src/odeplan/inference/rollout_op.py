@@ -1,6 +1,6 @@
 """The rollout as a PyTensor op, with its gradient."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -10,6 +10,7 @@ from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.traversal import ancestors
 
 from odeplan.dynamics.model_warnings import warn_of_blind_gradient
 from odeplan.dynamics.rollout import adjoint_scan, rollout
@@ -67,6 +68,12 @@ class RolloutGradient(_WindowOp):
         total, by_shocks = adjoint_scan(system)(start, params, rows, every, [shocks, path, seeds], backward=True)
         for output, value in zip(outputs, [*np.split(total, [len(initial)]), by_shocks], strict=True):
             output[0] = value[..., 0].copy()
+
+
+def rollouts_in(graphs: Iterable[Variable]) -> dict[str, Apply]:
+    """The trajectories that `graphs` depend on, by name."""
+    nodes = (each.owner for each in ancestors(list(graphs)) if each.owner and isinstance(each.owner.op, Rollout))
+    return dict(sorted({node.op.window.name: node for node in nodes}.items()))
 
 
 @cache

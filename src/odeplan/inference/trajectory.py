@@ -1,25 +1,29 @@
 """`trajectory`: an ODE inside a PyMC model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from odeplan.draws.posterior_format import TrajectoryNames
-from odeplan.dynamics.grid import Grid, Known, window
+from odeplan.draws.underway import underway_at_end
+from odeplan.dynamics.grid import Known, window
 from odeplan.dynamics.inputs import Doses, Signal
 from odeplan.dynamics.model_warnings import warn_of_early_doses
+from odeplan.dynamics.names import Names
 from odeplan.dynamics.rollout import slots_at
 from odeplan.dynamics.system import System, require_system
 from odeplan.errors import ModelError, suggest
+from odeplan.inference.pilots import grid_under_prior, split_unknown
 from odeplan.inference.rollout_op import Rollout
 from odeplan.inference.window import Window
 from odeplan.support import checks
+from odeplan.support.checks import Array
 
 
 class _UnknownQuantityError(ModelError, KeyError):
@@ -27,15 +31,24 @@ class _UnknownQuantityError(ModelError, KeyError):
 
 
 class _Path(dict[str, Variable]):
+    """Each state and output at the `rows` of a `path`. An element of a vector answers to its own name too."""
+
+    def __init__(self, names: Names, path: pt.TensorVariable, rows: Array) -> None:
+        self._names, self._path, self._rows = names, path, rows
+        for name, shape, place in names.places():
+            self[name] = path[:, place][rows].reshape((len(rows), *shape)) if shape else path[:, place.start][rows]
+
     def __missing__(self, name: str) -> Variable:
-        raise _UnknownQuantityError(f"The trajectory has no state or output {name!r}. {suggest(name, self)}")
+        if name not in self._names:
+            raise _UnknownQuantityError(f"The trajectory has no state or output {name!r}. {suggest(name, self)}")
+        return self._path[:, self._names.index(name)][self._rows]
 
 
 def trajectory(
     system: System,
     *,
-    params: Mapping[str, float | pt.TensorVariable] | None = None,
-    initial: Mapping[str, float | pt.TensorVariable],
+    params: Mapping[str, ArrayLike | pt.TensorVariable] | None = None,
+    initial: Mapping[str, ArrayLike | pt.TensorVariable],
     inputs: Mapping[str, float | Signal] | None = None,
     doses: Mapping[str, Doses] | None = None,
     start: float,
@@ -45,34 +58,39 @@ def trajectory(
 ) -> Mapping[str, pt.TensorVariable]:
     """Inside a `pm.Model`, map each state and output to a tensor of its values at `times`.
 
-    Values in `params` and `initial` are numbers or scalar PyTensor expressions. `end` ("now") defaults to the last
+    Values in `params` and `initial` are numbers or PyTensor expressions of the declared shapes. The levels and
+    amounts of `inputs` and `doses` may be such expressions too. `end` ("now") defaults to the last
     time. The model gains the deterministics `{name}_params` and `{name}_state` (the state at `end`, which is its
     coordinate), so that any sampler's result is enough for the planner. A system with noise also adds the standard
     normal variable `{name}_shocks`, which `sample` integrates out.
     """
-    require_system(system)
+    system = require_system(system)
     model = current_model(None, "od.trajectory")
-    names = TrajectoryNames(name)
+    names, axes = TrajectoryNames(name), TrajectoryNames(model.name_for(name))
     if model.name_for(names.state) in model.named_vars:
         raise ModelError(f"The model already has a trajectory named {name!r}. Give this one its own, with name=.")
     start, end, at = window(start, end, times)
-    grid = Grid.covering(system, Known.parse(system, inputs, doses), start, end, at)
-    initial, params = checks.named(initial, system.states, "initial"), checks.named(params, system.params, "params")
+    known, told, hidden = split_unknown(Known.parse(system, inputs, doses, unknown=True))
+    initial, params = system.states.spread(initial, "initial"), system.params.spread(params, "params")
     first, theta = _stack(initial, "initial"), _stack(params, "params")
+    grid = grid_under_prior(model, system, known, told, (start, end), at, [first, theta, _stack(hidden, "")])
     warn_of_early_doses(grid, _unknown(initial, model))
 
     shape = len(grid.nodes), len(system.noisy)
     shocks = pm.Normal(names.shocks, shape=shape) if system.noisy else pt.constant(np.zeros(shape))
     slots, order = slots_at(grid.index(np.append(at, end)), len(grid.nodes))
-    path = Rollout(Window(model.name_for(name), grid, slots, _unknown(params, model)))(first, theta, shocks)
+    every = _stack({each: (params | hidden)[each] for each in grid.system.params}, "params") if hidden else theta
+    path = Rollout(Window(model.name_for(name), grid, slots, _unknown(params, model)))(first, every, shocks)
 
-    axes = TrajectoryNames(model.name_for(name))
-    model.add_coords({axes.end_axis: [end], axes.state_axis: system.states})
+    model.add_coords({axes.end_axis: [end], axes.state_axis: tuple(system.states)})
     pm.Deterministic(names.state, path[-1:, : len(system.states)], dims=(axes.end_axis, axes.state_axis))
     if system.params:
-        model.add_coord(axes.params_axis, system.params)
+        model.add_coord(axes.params_axis, tuple(system.params))
         pm.Deterministic(names.params, theta, dims=axes.params_axis)
-    return _Path({quantity: path[:, k][order[:-1]] for k, quantity in enumerate(system.quantities)})
+    if underway := underway_at_end(grid, hidden):
+        model.add_coord(axes.underway_axis, list(underway))
+        pm.Deterministic(names.underway, _stack(underway, ""), dims=axes.underway_axis)
+    return _Path(system.quantities, path, order[:-1])
 
 
 def current_model(model: pm.Model | None, caller: str) -> pm.Model:
@@ -81,12 +99,6 @@ def current_model(model: pm.Model | None, caller: str) -> pm.Model:
         return pm.modelcontext(model)
     except TypeError:
         raise ModelError(f"{caller} found no model. Call it inside `with pm.Model():`.") from None
-
-
-def rollouts_in(graphs: Iterable[Variable]) -> dict[str, Apply]:
-    """The trajectories that `graphs` depend on, by name."""
-    nodes = (each.owner for each in ancestors(list(graphs)) if each.owner and isinstance(each.owner.op, Rollout))
-    return dict(sorted({node.op.window.name: node for node in nodes}.items()))
 
 
 def _unknown(values: Mapping[str, Any], model: pm.Model) -> tuple[str, ...]:
@@ -106,7 +118,7 @@ def _stack(values: Mapping[str, Any], what: str) -> Variable:
         elif any(size != 1 for size in value.type.shape):
             raise ModelError(
                 f"{label} has shape {value.type.shape}, but must be a scalar. "
-                "Index it, and give each subject or run a trajectory with its own name."
+                "Declare that shape in the system, or index it and give each subject a trajectory of its own name."
             )
         scalars.append(pt.cast(value.squeeze() if value.ndim else value, "float64"))
     return pt.stack(scalars) if scalars else pt.constant(np.empty(0))

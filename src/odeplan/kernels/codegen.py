@@ -3,7 +3,7 @@
     for each block of `width` lanes, held in one vector:
         x = carry
         for each row:
-            z = guess, then z = improved(z) until settled      (only for an implicit step)
+            z = guess, then z = improved(z) until settled      (for each root in turn, if there are any)
             record[slots[row]] = record(x, z, row)             (only where the slot is not -1)
             x = update(x, z, row)
         carry = x
@@ -18,11 +18,13 @@ the only generated source in odeplan.
 """
 
 import struct
+from bisect import bisect
 from collections.abc import Iterable
+from itertools import accumulate
 
 from odeplan.kernels.tape import Tape
 
-# The tape's arguments and results, in order.
+# The tape's arguments and results, in order. The last three results follow once for each root.
 CARRY, CONSTANT, ROW, ROOT, *SEQUENCES = range(7)
 UPDATE, RECORD, GUESS, IMPROVED, SETTLED = range(5)
 MAX_ITERATIONS = 60
@@ -45,7 +47,15 @@ class _Writer:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.values: dict[int, str] = {}
-        self.reads = [{argument for argument, _ in leaves} for leaves in tape.leaves]
+        self.root_ends = list(accumulate(map(len, tape.results[GUESS::3])))
+        self.reads: list[frozenset[int]] = []  # for each instruction, the arguments that it depends on
+        self.waits: list[int] = []  # and how many of the roots must have been found
+        for name, *rest in tape.code:
+            operands = () if name in ("INPUT", "CONST") else rest
+            own = rest[:1] if name == "INPUT" else []
+            self.reads.append(frozenset(own).union(*(self.reads[k] for k in operands)))
+            waits = 1 + bisect(self.root_ends, rest[1]) if own == [ROOT] else 0
+            self.waits.append(max([waits, *(self.waits[k] for k in operands)]))
 
     def line(self, text: str) -> str:
         """Assign `text` to a new name, and return that."""
@@ -161,43 +171,47 @@ class _Writer:
         self.lines.append(f"call void @each.{function}(ptr %scratch.a, ptr %scratch.b)")
         return self.line(f"load {vector}, ptr %scratch.a")
 
-    def loop_variables(self, prefix: str, first: list[str], before: str, latch: str) -> None:
+    def loop_variables(self, prefix: str, first: list[str], before: str, latch: str, start: int = 0) -> None:
         """Variables that are `first` on arrival from the label `before`, and what `name_next` gave from `latch`."""
-        for index, value in enumerate(first):
+        for index, value in enumerate(first, start):
             self.lines.append(
                 f"%{prefix}{index} = phi {self.vector} [{value}, %{before}], [%{prefix}{index}.next, %{latch}]"
             )
 
-    def name_next(self, prefix: str, values: list[str]) -> None:
-        self.lines += [f"%{prefix}{k}.next = bitcast {self.vector} {v} to {self.vector}" for k, v in enumerate(values)]
+    def name_next(self, prefix: str, values: list[str], start: int = 0) -> None:
+        vector = self.vector
+        self.lines += [f"%{prefix}{k}.next = bitcast {vector} {v} to {vector}" for k, v in enumerate(values, start)]
 
-    def find_root(self) -> None:
+    def find_root(self, number: int) -> None:
         """Iterate z <- improved(z) in each lane until it has settled there. A lane that never does gets NaN."""
         flag, vector, bits = f"<{self.width} x i1>", self.vector, f"i{self.width}"
-        guess = self.result(GUESS)
-        self.write(at for at, reads in enumerate(self.reads) if ROOT not in reads)
-        outside = dict(self.values)
-        self.lines += ["br label %iterate", "iterate:", "%count = phi i64 [0, %step], [%count.next, %iterate]"]
-        self.lines.append(f"%done = phi {flag} [zeroinitializer, %step], [%done.next, %iterate]")
-        self.loop_variables("z", guess, "step", "iterate")
-        improved = enumerate(self.result(IMPROVED))
-        self.name_next("z", [self.line(f"select {flag} %done, {vector} %z{k}, {vector} {new}") for k, new in improved])
-        settled = self.line(f"fcmp une {vector} {self.result(SETTLED)[0]}, zeroinitializer")
+        n, before = (number, f"solved{number - 1 or ''}") if number else ("", "step")
+        guess = self.result(GUESS + 3 * number)
+        own = range(self.root_ends[number] - len(guess), self.root_ends[number])
+        self.write(at for at, waits in enumerate(self.waits) if waits <= number)
+        outside, loop, count, done = dict(self.values), f"iterate{n}", f"%count{n}", f"%done{n}"
+        self.lines += [f"br label %{loop}", f"{loop}:", f"{count} = phi i64 [0, %{before}], [{count}.next, %{loop}]"]
+        self.lines.append(f"{done} = phi {flag} [zeroinitializer, %{before}], [{done}.next, %{loop}]")
+        self.loop_variables("z", guess, before, loop, own.start)
+        improved = enumerate(self.result(IMPROVED + 3 * number), own.start)
+        kept = [self.line(f"select {flag} {done}, {vector} %z{k}, {vector} {new}") for k, new in improved]
+        self.name_next("z", kept, own.start)
+        settled = self.line(f"fcmp une {vector} {self.result(SETTLED + 3 * number)[0]}, zeroinitializer")
         self.lines += [
-            f"%done.next = or {flag} %done, {settled}",
-            f"%done.bits = bitcast {flag} %done.next to {bits}",
-            f"%unsettled = icmp ne {bits} %done.bits, -1",
-            "%count.next = add i64 %count, 1",
-            f"%patient = icmp ult i64 %count.next, {MAX_ITERATIONS}",
-            "%again = and i1 %unsettled, %patient",
-            "br i1 %again, label %iterate, label %solved",
-            "solved:",
+            f"{done}.next = or {flag} {done}, {settled}",
+            f"{done}.bits = bitcast {flag} {done}.next to {bits}",
+            f"%unsettled{n} = icmp ne {bits} {done}.bits, -1",
+            f"{count}.next = add i64 {count}, 1",
+            f"%patient{n} = icmp ult i64 {count}.next, {MAX_ITERATIONS}",
+            f"%again{n} = and i1 %unsettled{n}, %patient{n}",
+            f"br i1 %again{n}, label %{loop}, label %solved{n}",
+            f"solved{n}:",
         ]
         self.values = outside
         failed = f"splat (double {_literal(float('nan'))})"
         for at, (name, *rest) in enumerate(self.tape.code):
-            if name == "INPUT" and rest[0] == ROOT:
-                self.values[at] = self.line(f"select {flag} %done.next, {vector} %z{rest[1]}.next, {vector} {failed}")
+            if name == "INPUT" and rest[0] == ROOT and rest[1] in own:
+                self.values[at] = self.line(f"select {flag} {done}.next, {vector} %z{rest[1]}.next, {vector} {failed}")
 
 
 def scan_source(tape: Tape, width: int, symbol: str) -> str:
@@ -209,8 +223,8 @@ def scan_source(tape: Tape, width: int, symbol: str) -> str:
     _read_arguments(writer, symbol)
     initial = _begin_block(writer)
     _begin_row(writer, initial)
-    if tape.sizes[ROOT]:
-        writer.find_root()
+    for number in range(len(writer.root_ends) if tape.sizes[ROOT] else 0):
+        writer.find_root(number)
     writer.name_next("x", writer.result(UPDATE))
     _keep_record(writer)
     _end_row(writer)

@@ -22,6 +22,9 @@ _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 9)
 _LOCK = threading.Lock()
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
+LONG_TAPE = 10_000
+"""Instructions, from which on LLVM is not asked to allocate registers well: that takes the square of their number."""
+
 
 @dataclass(frozen=True)
 class Kernel:
@@ -46,9 +49,8 @@ def kernel(tape: Tape, width: int) -> Kernel:
     with _LOCK:
         if symbol not in loaded:
             engine = _engine()
-            engine.add_object_file(
-                llvm.ObjectFileRef.from_data(_machine_code(codegen.scan_source(tape, width, symbol)))
-            )
+            code = _machine_code(codegen.scan_source(tape, width, symbol), 2 * (len(tape.code) < LONG_TAPE))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             address = engine.get_function_address(symbol)
             llvm.add_symbol(symbol, address)
@@ -56,7 +58,7 @@ def kernel(tape: Tape, width: int) -> Kernel:
         return loaded[symbol]
 
 
-def _machine_code(source: str) -> bytes:
+def _machine_code(source: str, effort: int) -> bytes:
     key = hashlib.sha256(repr((source, llvmlite.__version__, _processor())).encode()).hexdigest()
     path = cache_folder() / f"{key}.kernel"
     with contextlib.suppress(OSError):
@@ -64,7 +66,7 @@ def _machine_code(source: str) -> bytes:
         # Running a damaged file would crash the process, so each begins with the checksum of its code.
         if hashlib.sha256(stored[_DIGEST_SIZE:]).digest() == stored[:_DIGEST_SIZE]:
             return stored[_DIGEST_SIZE:]
-    code = _compile(source)
+    code = _compile(source, effort)
     with contextlib.suppress(OSError):  # a read-only cache costs time only
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic(path) as scratch:
@@ -72,8 +74,8 @@ def _machine_code(source: str) -> bytes:
     return code
 
 
-def _compile(source: str) -> bytes:
-    module, machine = llvm.parse_assembly(source), _machine()
+def _compile(source: str, effort: int) -> bytes:
+    module, machine = llvm.parse_assembly(source), _machine(effort)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     return machine.emit_object(module)
@@ -88,11 +90,11 @@ def _processor() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _machine() -> llvm.TargetMachine:
+def _machine(effort: int = 2) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     triple, name, features = _processor()
-    return llvm.Target.from_triple(triple).create_target_machine(cpu=name, features=features, opt=2, jit=True)
+    return llvm.Target.from_triple(triple).create_target_machine(cpu=name, features=features, opt=effort, jit=True)
 
 
 @cache

@@ -30,7 +30,10 @@ _SIZES = ctypes.c_int64 * (6 + len(codegen.SEQUENCES))
 
 @dataclass(frozen=True)
 class Root:
-    """An unknown of each step, found by iterating `value <- improved` from `guess` until `settled`."""
+    """An unknown of each step, found by iterating `value <- improved` from `guess` until `settled`.
+
+    A step may have several, of which each depends on those before it.
+    """
 
     value: ca.SX
     guess: ca.SX
@@ -42,11 +45,20 @@ class Root:
         return Root(self.value, *ca.substitute([self.guess, self.improved, self.settled], [symbol], [expression]))
 
 
+def substituted(roots: Sequence[Root], symbol: ca.SX, expression: ca.SX) -> list[Root]:
+    return [each.substitute(symbol, expression) for each in roots]
+
+
+def values_of(roots: Sequence[Root]) -> ca.SX:
+    """The symbols of all `roots`, as one vector."""
+    return ca.vertcat(ca.SX(0, 1), *(each.value for each in roots))
+
+
 class Scan:
     """For each row in turn: write down `record`, then replace `carry` by `update`.
 
     Both are expressions of the symbols `carry`, `constant` (one a lane), `row` (shared by the lanes), up to three
-    `sequences` (one a row and lane) and the value of `root`.
+    `sequences` (one a row and lane) and the values of the `roots`.
     """
 
     def __init__(
@@ -56,16 +68,16 @@ class Scan:
         constant: ca.SX,
         row: ca.SX,
         sequences: Sequence[ca.SX] = (),
-        root: Root | None = None,
+        roots: Sequence[Root] = (),
         update: ca.SX,
         record: ca.SX,
     ) -> None:
         none = ca.SX(0, 1)
-        root = root or Root(none, none, none, none)
+        roots = roots or [Root(none, none, none, none)]
         unused = [none] * (len(codegen.SEQUENCES) - len(sequences))
         self.tape = Tape.record(
-            [carry, constant, row, root.value, *sequences, *unused],
-            [update, record, root.guess, root.improved, root.settled],
+            [carry, constant, row, values_of(roots), *sequences, *unused],
+            [update, record, *(part for each in roots for part in (each.guess, each.improved, each.settled))],
         )
         self.recorded = record.numel()
         # A long step has parallelism enough of its own, and wide vectors would only spill from the registers.
@@ -116,7 +128,8 @@ class Scan:
         record = _allocate((slots.max() + 1, self.recorded, padded))
 
         # Both widths are loaded at once, so that no later call, such as a controller's step, waits for the compiler.
-        function = {each: compiler.kernel(self.tape, each) for each in (1, self.width)}[width].function
+        widths = (1, self.width) if len(self.tape.code) < compiler.LONG_TAPE else (width,)
+        function = {each: compiler.kernel(self.tape, each) for each in widths}[width].function
         arrays = final, constant, rows, slots, record, *sequences
         pointers = [each.ctypes.data for each in arrays]
         periods, blocks = [each.shape[2] for each in sequences], padded // width

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from odeplan.dynamics import rounding
+from odeplan.dynamics.names import ByElement
 from odeplan.errors import DataError, warn
 from odeplan.planning.plan_data import PlanData
 from odeplan.planning.rules.readings import Series, checked, doubts_about, scheduled
@@ -24,13 +25,14 @@ def act(plan: PlanData, time: float, readings: Any) -> dict[str, Any]:
         controls = plan.rule.controls(table, index + 1)[-1].copy()
     else:
         controls = np.array([np.full(runs or 1, each[index]) for each in plan.controls.values()])
-    return dict(zip(plan.controls, controls if runs else controls[:, 0].tolist(), strict=True))
+    return ByElement(zip(plan.controls, controls if runs else controls[:, 0].tolist(), strict=True))
 
 
 def readings_for(plan: PlanData, readings: Any, interval: int) -> tuple[Array, int | None]:
     """The rule's readings (readings, runs) up to the start of `interval`, and the number of runs if it was given."""
     given = _in_record(plan, readings) if isinstance(readings, Record) else readings
-    series, runs = checked(given, tuple(plan.problem.stated.sensors) or plan.problem.system.quantities)
+    quantities = plan.problem.system.quantities
+    series, runs = checked(given, quantities.among([*plan.problem.stated.sensors] or quantities))
     if plan.rule is None:
         return np.empty((0, runs or 1)), runs
     return scheduled(plan.rule, plan.problem, float(plan.times[0]), series, runs or 1, interval), runs

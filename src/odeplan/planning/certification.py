@@ -3,7 +3,7 @@
 import numpy as np
 
 from odeplan.draws.posterior_draws import Draws
-from odeplan.draws.scenarios import Scenarios, carrying, lanes_of
+from odeplan.draws.scenarios import Scenarios, carrying, lanes_of, spelt_out
 from odeplan.dynamics import rounding
 from odeplan.errors import DataError, ModelError
 from odeplan.planning.certificates.certificate import Certificate
@@ -51,7 +51,10 @@ def certify(
     confidence, origin, system = checks.probability(confidence, "confidence"), plan.origin, plan.problem.system
     rng = checks.generator(np.random.SeedSequence(origin.seed) if random_seed is None else random_seed)
     draws = source if isinstance(source, Scenarios) else Draws.read(source, name)
-    draws, start = carrying(draws, sd_variables(plan.problem.stated.sensors, system)), float(plan.times[0])
+    draws, start = (
+        spelt_out(carrying(draws, sd_variables(plan.problem.stated.sensors, system)), system),
+        float(plan.times[0]),
+    )
     if not rounding.same(draws.time, start, plan.problem.horizon):
         raise DataError(
             f"The plan starts at t = {start:g}, but the draws are of the state at t = {draws.time:g}. "

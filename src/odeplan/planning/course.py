@@ -75,7 +75,8 @@ class Course:
         transcription, size, scales = loop.transcription, len(futures), loop.transcription.scales
         table = np.hstack([[runs.costs, *runs.path.columns.max(axis=0)] for runs in loop.in_chunks(rule, futures)])
         costs, worst = table[0, :size], table[1:, :size] / scales[:, None]
-        penalties = np.where(transcription.groups, (transcription.soft_weights * worst.max(axis=1))[:, None], 0)
+        excess = np.where(transcription.hard, 0, worst.max(axis=1, initial=0))
+        penalties = np.where(transcription.groups, (transcription.soft_weights * excess)[:, None], 0)
         cost = tail_weights(costs, loop.problem.stated.tail) @ costs + penalties.max(axis=0, initial=0).sum()
 
         def paths() -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from odeplan.planning.acting import act
-from odeplan.planning.plan_data import PlanData
+from odeplan.planning.plan_data import PlanData, integration_in_words
 from odeplan.planning.plan_file import load_plan, save_plan
 from odeplan.records.record import Record
 
@@ -26,7 +26,8 @@ class Plan(PlanData):
     Attributes:
         times: The N + 1 control nodes, in absolute time.
         controls: Each control's N values. A dose is given at the start of its interval. With sensors, they are
-            those for the case that every reading is as expected, and only the first is sure.
+            those for the case that every reading is as expected, and only the first is sure. A vector is listed
+            by element, and its own name gives all of them.
         cost: The objective's value, with the costs of changes and of soft constraints.
         paths: States and outputs over `scenario` and the integration nodes in `time`. With sensors, also each
             scenario's own controls; a dose into the state `gut` is named `gut_dose`.
@@ -92,6 +93,8 @@ class Plan(PlanData):
                 f"It is a rule that reacts to readings of {sensors}, and is safe only if it is followed with act()."
             )
             lines.append(follow if self.reacts else f"It is fixed, since no rule on readings of {sensors} did better.")
+        if self.problem.system.automatic:
+            lines.append(f"It was integrated by {integration_in_words(self)}.")
         for name, each in self.violations.items():
             lines.append(
                 f"{len(each.scenarios)} of {count} scenarios break the {'soft ' if name in soft else ''}"

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from odeplan.dynamics.simulation import as_dataset
+from odeplan.dynamics.labels import as_dataset
 from odeplan.errors import InfeasibleError
 from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.course import Course
@@ -62,7 +62,7 @@ def infeasible(course: Course, origin: Origin) -> InfeasibleError:
     )
     rule, verb, value = (">=", "fall", limit - excess) if column.kind == "low" else ("<=", "rise", excess - limit)
     count = f"{np.count_nonzero(~(course.worst[index] <= TOLERANCE))} of {len(course.finite)} scenarios"
-    if node == 0 and not column.after_dose and column.name in transcription.problem.system.states:
+    if node == 0 and not column.after_dose and not column.at_end and column.name in transcription.problem.system.states:
         claim = "no input keeps"
         finding = f"{count} break it, and the worst already starts at {value:.6g} at t = {time:.6g}"
     else:

@@ -7,6 +7,9 @@ import numpy as np
 import xarray as xr
 
 from odeplan.dynamics import rounding
+from odeplan.dynamics.labels import labelled
+from odeplan.dynamics.meshing import choice_in_words
+from odeplan.dynamics.names import ByElement
 from odeplan.dynamics.system import System
 from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.problem import Problem
@@ -61,6 +64,9 @@ class PlanData:
     frame: Frame = field(default_factory=Frame, kw_only=True)
     whole: Self | None = field(default=None, kw_only=True)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "controls", ByElement(self.controls))
+
     @property
     def reacts(self) -> bool:
         """Whether the controls depend on readings."""
@@ -82,7 +88,7 @@ def path_names(problem: Problem) -> dict[str, str]:
     names, system = {}, problem.system
     for name in problem.stated.controls if problem.stated.sensors else ():
         names[name] = name
-        while name in problem.stated.dosed and names[name] in system.quantities + system.inputs:
+        while name in problem.stated.dosed and names[name] in (*system.quantities, *system.inputs):
             names[name] += "_dose"
     return names
 
@@ -97,5 +103,9 @@ def own_controls(plan: PlanData, name: str) -> Array:
 
 def as_band(system: System, times: Array, edges: Array) -> xr.Dataset:
     """Label the lowest and highest paths, which are in shape (quantities, 2, times)."""
-    variables = {name: (("edge", "time"), each) for name, each in zip(system.quantities, edges, strict=True)}
-    return xr.Dataset(variables, {"edge": ["low", "high"], "time": times})
+    return labelled(system.quantities, edges, ("edge", "time"), {"edge": ["low", "high"], "time": times})
+
+
+def integration_in_words(plan: PlanData) -> str:
+    """What was chosen for a system without a step."""
+    return choice_in_words(plan.problem.system, (plan.whole or plan).paths["time"].values)

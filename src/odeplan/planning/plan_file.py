@@ -9,9 +9,8 @@ import numpy as np
 import xarray as xr
 
 from odeplan._version import __version__
-from odeplan.dynamics.inputs import Constant, Doses, Pulses, Ramps, Steps
-from odeplan.dynamics.simulation import as_dataset
-from odeplan.dynamics.system import System
+from odeplan.dynamics.inputs import Constant, Doses, Pulses, Ramps, Steps, Sum
+from odeplan.dynamics.labels import as_dataset, by_element
 from odeplan.dynamics.tracing import Traced
 from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.certificates.judging import covers_of
@@ -20,6 +19,7 @@ from odeplan.planning.problem import Problem, arguments_of
 from odeplan.planning.rest_of_plan import rest_of
 from odeplan.planning.rules.rule_file import rule_in, rule_variables
 from odeplan.planning.sensor import Sensor
+from odeplan.planning.system_file import system_from_json, system_to_json
 from odeplan.planning.transcription import Transcription
 from odeplan.records.frame import Frame
 from odeplan.support.files import FORMAT_ATTRIBUTE, netcdf_bytes, reading, require_format, writing
@@ -35,6 +35,7 @@ _KINDS: dict[type, tuple[str, ...]] = {
     Ramps: ("times", "values"),
     Sensor: ("every", "times", "sd", "delay", "missing", "column"),
     Steps: ("times", "values"),
+    Sum: ("parts",),
 }
 _KIND = "__kind__"
 
@@ -61,13 +62,9 @@ def plan_to_dataset(plan: PlanData) -> xr.Dataset:
         "note": plan.note,
     }
     plan = plan.whole or plan
-    system, origin = plan.problem.system, plan.origin
+    system, origin, paths = plan.problem.system.declared, plan.origin, by_element(plan.paths)
     details = {
-        "system": {
-            "step": system.step,
-            "method": system.method,
-            **{each.where: each.to_json() for each in system.traced},
-        },
+        "system": system_to_json(plan.problem.system),
         "problem": arguments_of(plan.problem),
         "cost": plan.cost,
         "certificate": plan.certificate and asdict(plan.certificate),
@@ -84,7 +81,7 @@ def plan_to_dataset(plan: PlanData) -> xr.Dataset:
         "controls": (("interval", "control"), control_table(plan)),
         "paths": (
             ("time", "quantity", "scenario"),
-            np.stack([plan.paths[name].values.T for name in system.quantities], axis=1),
+            np.stack([paths[name].values.T for name in system.quantities], axis=1),
         ),
         "seen": ("draw", origin.seen),
         "designed_on": (("design", "unknown"), origin.draws),
@@ -95,7 +92,7 @@ def plan_to_dataset(plan: PlanData) -> xr.Dataset:
             [plan.paths[each].values for each in names.values()],
         )
     if plan.fixed_band is not None:
-        variables["fixed_band"] = ("quantity", "edge", "time"), plan.fixed_band.to_dataarray().values
+        variables["fixed_band"] = ("quantity", "edge", "time"), by_element(plan.fixed_band).to_dataarray().values
     variables |= {} if plan.rule is None else rule_variables(plan.rule)
     coords = {"time": plan.paths["time"].values, "control": list(plan.controls), "quantity": list(system.quantities)}
     attrs = {
@@ -110,14 +107,14 @@ def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Lo
     """The inverse of `plan_to_dataset`."""
     require_format(stored.attrs[FORMAT_ATTRIBUTE], PLAN_FORMAT, source)
     details = json.loads(stored.attrs["plan"], object_hook=_decode)
-    problem = Problem(_system(details["system"]), **details["problem"])
+    problem = Problem(system_from_json(details["system"]), **details["problem"])
     certificate, origin = details["certificate"], details["origin"]
     draws = stored["designed_on"].values if "designed_on" in stored else np.empty((0, 0))  # format 1 has none
-    paths, band = as_dataset(problem.system, stored["time"].values, stored["paths"].values), None
+    paths, band = as_dataset(problem.system.declared, stored["time"].values, stored["paths"].values), None
     for k, name in enumerate(path_names(problem).values()):
         paths[name] = ("scenario", "time"), stored["own_controls"].values[k]
     if "fixed_band" in stored:
-        band = as_band(problem.system, stored["time"].values, stored["fixed_band"].values)
+        band = as_band(problem.system.declared, stored["time"].values, stored["fixed_band"].values)
     plan = kind(
         times=stored["times"].values,
         controls=dict(zip(problem.stated.controls, stored["controls"].values.T, strict=True)),
@@ -142,14 +139,6 @@ def plan_from_dataset(kind: type[Loaded], stored: xr.Dataset, source: str) -> Lo
     controls = np.vstack([control_table(plan)[: -len(rest["controls"])], rest["controls"]])
     certificate = rest["certificate"] and _certificate(rest["certificate"], problem, rest["now"])
     return replace(rest_of(plan, rest["now"], controls), certificate=certificate, note=rest["note"])
-
-
-def _system(stored: dict[str, Any]) -> System:
-    functions: dict[str, Any] = {name: Traced.from_json(stored[name]) for name in ("dynamics", "outputs", "noise")}
-    states, inputs, params = (functions["dynamics"].arguments[letter] for letter in "xup")
-    return System(
-        **functions, states=states, inputs=inputs, params=params, step=stored["step"], method=stored["method"]
-    )
 
 
 def _certificate(stored: dict[str, Any], problem: Problem, start: float) -> Certificate:

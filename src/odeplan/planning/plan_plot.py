@@ -3,16 +3,21 @@
 from collections.abc import Iterable
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from odeplan.dynamics.inputs import Signal
+from odeplan.dynamics.labels import by_element
+from odeplan.dynamics.names import elements
 from odeplan.errors import ModelError, suggest
 from odeplan.planning.plan_data import PlanData, own_controls
+from odeplan.planning.problem import Limits
 from odeplan.records.own_units import OwnUnits
 from odeplan.support.checks import Array
 from odeplan.support.panels import BAND, BLUE, GREEN, RED, caption, panels, positions
 
+_MOST_ELEMENTS = 4  # of a vector, which all get a panel
 _MOST_AT_FAULT = 12  # scenarios that are drawn one by one
 _FIXED, _WIDER = "#e3e0d8", 1.5  # a fixed plan's band: its colour, and how far beyond a rule's it is drawn
 _CONTROL_BAND = "#bfe0d3"
@@ -32,15 +37,30 @@ def plot_plan(plan: PlanData, names: str | Iterable[str] | None = None) -> Figur
 
 
 def shown_names(plan: PlanData, names: str | Iterable[str] | None = None) -> list[str]:
-    """`names`, checked; by default the bounded states and outputs, or all where none is."""
-    known = list(plan.problem.system.quantities)
-    if names is None:
-        return list(plan.problem.stated.bounds) or known
-    shown = [names] if isinstance(names, str) else list(names)
-    for name in shown:
-        if name not in known:
-            raise ModelError(f"The plan has no state or output {name!r}. {suggest(name, known)}")
+    """`names`, checked; by default the bounded states and outputs, or all where none is.
+
+    Of a long vector, its first and last element are shown, and the one that comes nearest to a bound.
+    """
+    known, bounds = plan.problem.system.declared.quantities, plan.problem.stated.bounds
+    wanted = (known.among([*bounds] or known).shapes) if names is None else [names] if isinstance(names, str) else names
+    shown = []
+    for name in wanted:
+        if name not in known and name not in known.shapes:
+            raise ModelError(f"The plan has no state or output {name!r}. {suggest(name, known.shapes)}")
+        own = elements(name, known.shapes.get(name, ()))
+        if len(own) > _MOST_ELEMENTS:
+            paths = by_element(plan.paths[[name]])
+            nearest = max(own, key=lambda each: _excess(paths[each], bounds.get(each, (None, None))))
+            own = [each for each in own if each in (own[0], nearest, own[-1])]
+        shown += own
     return shown
+
+
+def _excess(path: xr.DataArray, limits: Limits) -> float:
+    sides = [
+        sign * (path.values - each(path["time"].values)) for sign, each in zip((-1, 1), limits, strict=True) if each
+    ]
+    return float(np.nan_to_num(sides, nan=-np.inf).max(initial=-np.inf))
 
 
 def is_used(plan: PlanData, name: str, values: Array) -> bool:
@@ -84,7 +104,7 @@ def draw_plan(
 
 
 def _draw_scenarios(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> None:
-    at, paths = positions(plan.paths["time"].values, units), units.values(name, plan.paths[name].values)
+    at, paths = positions(plan.paths["time"].values, units), units.values(name, by_element(plan.paths)[name].values)
     axes.fill_between(at, paths.min(axis=0), paths.max(axis=0), color=BAND, linewidth=0, label="scenarios")
     axes.plot(at, paths.mean(axis=0), color=BLUE, label="mean", zorder=3)
     if name in plan.violations:
@@ -97,7 +117,10 @@ def _draw_fixed_band(axes: Axes, plan: PlanData, name: str, units: OwnUnits) -> 
     """Behind a rule's band. A path that runs away is cut off, so that it does not flatten all else."""
     if plan.fixed_band is None:
         return
-    at, edges = positions(plan.fixed_band["time"].values, units), units.values(name, plan.fixed_band[name].values)
+    at, edges = (
+        positions(plan.fixed_band["time"].values, units),
+        units.values(name, by_element(plan.fixed_band)[name].values),
+    )
     low, high = axes.dataLim.intervaly
     edges = np.clip(edges, low - _WIDER * (high - low), high + _WIDER * (high - low))
     axes.fill_between(at, *edges, color=_FIXED, linewidth=0, label="fixed plan", zorder=0.8)

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from odeplan.draws.lanes import Lanes
 from odeplan.draws.posterior_draws import Draws
-from odeplan.draws.scenarios import Scenarios, carrying, lanes_of
+from odeplan.draws.scenarios import Scenarios, carrying, lanes_of, spelt_out
 from odeplan.dynamics import rounding
-from odeplan.dynamics.system import System
+from odeplan.dynamics.system import System, longest_step
 from odeplan.errors import ModelError, SolverError, warn
 from odeplan.kernels import threads
+from odeplan.planning.adapting import with_routes, with_steps
 from odeplan.planning.certificates import risk_search as risks
 from odeplan.planning.certificates.issuing import certificate_of, warn_of, warn_of_brief_breaks
 from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
@@ -78,7 +79,7 @@ def plan(
     risk = None if risk is None else checks.probability(risk, "risk")
     rng = checks.generator(random_seed)
     draws = source if isinstance(source, Scenarios | Draws) else Draws.read(source, name)
-    draws = carrying(draws, sd_variables(problem.stated.sensors, problem.system))
+    draws = spelt_out(carrying(draws, sd_variables(problem.stated.sensors, problem.system)), problem.system)
     with threads.limit(cores):
         shooting, trials, origin = prepare(draws, problem, count, risk, confidence, rng, _seen_by(start_from, draws))
         start = None if start_from is None else controls_from(start_from, shooting.transcription)
@@ -116,6 +117,7 @@ def prepare(
 
     `seen` has the fingerprints of other draws that go into the plan.
     """
+    problem = with_routes(problem, source)
     trials: Trials | None
     if risk is None:
         design, trials = _split(source, problem.system, count, seen, rng)
@@ -125,7 +127,7 @@ def prepare(
         design, trials = risks.split(source, problem.system, risk, confidence, seen, rng)
     costed = len(design) if risk is None else min(count, len(design))
     _require_room(problem, costed, len(design))
-    transcription = Transcription.of(problem, source.time).scaled_for(design)
+    transcription = Transcription.of(with_steps(problem, source.time, design), source.time).scaled_for(design)
     origin = Origin(np.union1d(seen, design.fingerprints(problem.system)), int(rng.integers(2**63)), draws=design.rows)
     return Shooting(transcription, design, costed), trials, origin
 
@@ -222,7 +224,10 @@ def _split(
 
 def _require_room(problem: Problem, costed: int, scenarios: int) -> None:
     system, intervals = problem.system, len(problem.grid) - 1
-    nodes, unknowns = max(intervals, round(problem.horizon / system.step)) + 1, intervals * len(problem.stated.controls)
+    nodes, unknowns = (
+        max(intervals, round(problem.horizon / longest_step(system, problem.horizon))) + 1,
+        intervals * len(problem.stated.controls),
+    )
     paths, noise = 2 * costed * len(system.quantities), 6 * scenarios * len(system.noisy)
     checks.fits_memory(
         8.0 * (nodes * (paths + noise + 200) + 6 * unknowns**2),

@@ -1,7 +1,10 @@
 """What the user wants of a plan: the controls, the cost and the constraints."""
 
+import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import casadi as ca
@@ -9,10 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from odeplan.dynamics import rounding
+from odeplan.dynamics.events import event_names
 from odeplan.dynamics.grid import Known, require_room
 from odeplan.dynamics.inputs import Constant, Doses, Signal, as_limit
 from odeplan.dynamics.model_warnings import warn_of_blind_gradient
-from odeplan.dynamics.system import Equations, System, require_system
+from odeplan.dynamics.names import Names, Splitter, each_element, each_pair, elements
+from odeplan.dynamics.system import Equations, System, longest_step, require_system
 from odeplan.dynamics.tracing import Expression, Symbols, Traced, trace
 from odeplan.errors import ModelError, warn
 from odeplan.planning.sensor import Sensor, sensors_for
@@ -33,6 +38,7 @@ class Statement:
     Attributes:
         dosed: The controls that name a state, and so are doses.
         known: The known inputs and doses. The known part of a control is zero.
+        constrained: The names of all bounds and constraints.
         tail: The share of the costliest scenarios over which the objective averages: 1 for the mean, 0 for the worst.
     """
 
@@ -45,6 +51,7 @@ class Statement:
     terminal_cost: Traced
     tail: float
     bounds: dict[str, Limits]
+    constrained: Names
     constraints: Traced
     terminal_constraints: Traced
     soft: dict[str, float]
@@ -59,7 +66,8 @@ class Problem:
 
     The cost functions and constraints see states and outputs in `x`. They are evaluated at every integration node.
     A limit is a number, `None` for no limit, or `Steps` or `Ramps` over absolute time. `None` among the values of
-    `Steps` lifts the limit during that time.
+    `Steps` lifts the limit during that time. A vector takes one value for all elements, or an array of them, or each
+    element under its own name. In `u`, these functions see an input as it is sent, before any dead time.
 
     Args:
         horizon, intervals, grid: The control intervals: `intervals` equal ones over `horizon`, or the nodes `grid`
@@ -106,21 +114,21 @@ class Problem:
         previous: Mapping[str, float] | None = None,
         sensors: Mapping[str, Sensor] | None = None,
     ) -> None:
-        self.system = require_system(system)
-        checks.named(controls, system.inputs + system.states, "controls", complete=False)
-        if not controls:
-            raise ModelError("controls is empty. Name at least one input to choose, with its (low, high).")
-        limits = {name: _limits(each, f"controls[{name!r}]") for name, each in controls.items()}
-        for name in limits:
+        require_system(system)
+        self.system, limits = system, _controls(controls, system)
+        for name in (*controls, *limits):
             if isinstance(inputs, Mapping) and name in inputs:
                 raise ModelError(f"{name!r} is both a control and a known input. Remove it from one of them.")
         known = Known.parse(system, inputs, doses, limits)
-        dosed = tuple(name for name in limits if name in system.states)
-        times = _each(dose_times, dosed, "dose_times", checks.vector)
+        chosen = system.inputs.joined(system.states).among([*limits])
+        dosed = system.states.among([name for name in limits if name in system.states])
+        times = _each(
+            dose_times, dosed, "dose_times", checks.vector, lambda each, shape, what: [each] * math.prod(shape)
+        )
         self.grid = _control_grid(system, horizon, intervals, grid, times)
         self.horizon = float(self.grid[-1])
 
-        running = {"x": system.quantities, "u": system.inputs + dosed, "p": system.params}
+        running = {"x": system.quantities, "u": system.inputs.joined(dosed), "p": system.params}
         terminal = {"x": system.quantities, "p": system.params}
         costs = (
             trace(running_cost, "running_cost", running, scalar=True),
@@ -128,11 +136,12 @@ class Problem:
         )
         along = _without_comparisons(trace(constraints, "constraints", running))
         at_horizon = _without_comparisons(trace(terminal_constraints, "terminal_constraints", terminal))
-        bounded = _each(bounds, system.quantities, "bounds", _limits)
-        names = [*bounded, *along.names, *at_horizon.names]
-        for name in names:
-            if names.count(name) > 1:
-                raise ModelError(f"Two bounds or constraints are named {name!r}. Give each its own name.")
+        bounded = _each(bounds, system.quantities, "bounds", _limits, each_pair)
+        groups = system.quantities.among([*bounded]), along.names, at_horizon.names
+        listed = Counter(name for each in groups for name in (*each, *each.vectors))
+        if twice := [name for name, count in listed.items() if count > 1]:
+            raise ModelError(f"Two bounds or constraints are named {twice[0]!r}. Give each its own name.")
+        names = reduce(Names.joined, groups)
 
         self.objective, tail = _objective(objective)
         self.stated = Statement(
@@ -145,12 +154,13 @@ class Problem:
             terminal_cost=costs[1],
             tail=tail,
             bounds=bounded,
+            constrained=names,
             constraints=along,
             terminal_constraints=at_horizon,
             soft=_each(soft, names, "soft", checks.positive),
-            rate_limits=_each(rate_limits, [*limits], "rate_limits", _rates),
-            rate_costs=_each(rate_costs, [*limits], "rate_costs", checks.positive),
-            previous=_each(previous, [*limits], "previous", checks.number),
+            rate_limits=_each(rate_limits, chosen, "rate_limits", _rates, each_pair),
+            rate_costs=_each(rate_costs, chosen, "rate_costs", checks.positive),
+            previous=_each(previous, chosen, "previous", checks.number),
             sensors=sensors_for(sensors, system, self.horizon),
         )
         warn_of_blind_gradient([*system.traced, costs[0], along], {"u": list(limits)}, 0, self.horizon, "Write")
@@ -196,7 +206,7 @@ def restated(problem: Problem, **changes: Any) -> Problem:
 
 def switch_times(problem: Problem, start: float) -> Array:
     """The times that a grid from `start` needs as nodes, because a cost, constraint or output switches there."""
-    stated, end, step = problem.stated, start + problem.horizon, problem.system.step
+    stated, end, step = problem.stated, start + problem.horizon, longest_step(problem.system, problem.horizon)
     for each in (stated.terminal_cost, stated.terminal_constraints):
         each.switches.times(end, end, step)  # which refuses a signal that has no value there
     functions = stated.running_cost, stated.constraints, problem.system.traced.outputs
@@ -208,14 +218,39 @@ def bump_times(problem: Problem, start: float) -> Array:
     stated, system = problem.stated, problem.system
     reads_outputs = bool(stated.constraints.names) or not set(stated.bounds) <= set(system.states)
     functions = [stated.constraints, system.traced.outputs][: 1 + reads_outputs]
-    return np.concatenate([each.switches.bumps(start, start + problem.horizon, system.step) for each in functions])
+    return np.concatenate(
+        [
+            each.switches.bumps(start, start + problem.horizon, longest_step(system, problem.horizon))
+            for each in functions
+        ]
+    )
 
 
-def _each(given: Any, names: Any, what: str, parse: Callable[[Any, str], Any]) -> dict[str, Any]:
-    return {
-        name: parse(each, f"{what}[{name!r}]")
-        for name, each in checks.named(given, names, what, complete=False).items()
-    }
+def on_system(problem: Problem, system: System) -> Problem:
+    """The same problem for its system as that was declared, or as it is adapted."""
+    return problem if system is problem.system else Problem(system, **arguments_of(problem))
+
+
+def _controls(given: Any, system: System) -> dict[str, Limits]:
+    """The limits by element, in the user's order."""
+    names = system.inputs.joined(system.declared.states)
+    spread = names.spread(given, "controls", complete=False, split=each_pair)
+    if not spread:
+        raise ModelError("controls is empty. Name at least one input to choose, with its (low, high).")
+    order = [each for name in given for each in elements(name, names.shapes.get(name, ()))]
+    if watched := set(order).intersection(system.traced.events.reads("u", event_names(system.traced.events))):
+        raise ModelError(
+            f"An event's when reads the control {min(watched)!r}, so a plan would gain from it by a jump that no "
+            "solver can see. Let the control drive a state, and write when in that state."
+        )
+    return {name: _limits(spread[name], f"controls[{name!r}]") for name in order}
+
+
+def _each(
+    given: Any, names: Names, what: str, parse: Callable[[Any, str], Any], split: Splitter = each_element
+) -> dict[str, Any]:
+    spread = names.spread(given, what, complete=False, split=split)
+    return {name: parse(each, f"{what}[{name!r}]") for name, each in spread.items()}
 
 
 def _without_comparisons(constraints: Traced) -> Traced:
@@ -270,7 +305,7 @@ def _control_grid(system: System, horizon: Any, intervals: Any, grid: Any, dose_
         raise ModelError("The control intervals are not clear. Pass either intervals (with horizon) or grid.")
     if grid is None:
         span, count = checks.positive(horizon, "horizon"), checks.count(intervals, "intervals")
-        require_room(system, max(count, span / system.step), span)
+        require_room(system, max(count, span / longest_step(system, span)), span)
         nodes = np.linspace(0, span, count + 1)
     else:
         nodes = checks.vector(grid, "grid")

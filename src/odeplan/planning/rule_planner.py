@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from odeplan.draws.lanes import Lanes
-from odeplan.dynamics.accuracy import TOLERANCE, check_step
+from odeplan.dynamics.accuracy import allowed_error, check_step, too_coarse
 from odeplan.errors import InfeasibleError, ModelError, SolverError, warn
 from odeplan.planning.certificates import risk_search as risks
 from odeplan.planning.certificates.trials import Trials
@@ -45,9 +45,7 @@ class RulePlanner:
         transcription, lanes = shooting.transcription, shooting.lanes
         rng = np.random.default_rng([origin.seed, 1])
         self.search = RuleSearch(replace(transcription, cushioned=True), lanes, shooting.costed, rng)
-        initial, params = (np.median(each, axis=1, keepdims=True) for each in (lanes.initial, lanes.params))
-        middle = Lanes(initial, params, lanes.seeds[:1])
-        calm = Shooting(replace(transcription, precision=_ROUGH), middle, None, 0 * shooting.shocks[..., :1])
+        calm = Shooting(replace(transcription, precision=_ROUGH), lanes.median(), None, 0 * shooting.shocks[..., :1])
         self.reference, self.unstable = reference(calm, method, start)
         assert self.reference.states is not None
         if not np.isfinite(self.reference.states).all():
@@ -189,11 +187,12 @@ class RulePlanner:
             paths.append(loop.run(rule, calm).path.quantities[::parts, : loop.states])
         with np.errstate(all="ignore"):
             errors = np.median(np.abs(paths[0] - paths[1]).max(axis=0) / np.abs(paths[1]).max(axis=0), axis=1)
-        if (errors > TOLERANCE).any():
+        if (errors > allowed_error(transcription.problem.system)).any():
             system = transcription.problem.system
             warn(
-                f"step={system.step:g} is too coarse: under the rule, halving it moves "
-                f"{system.states[np.nanargmax(errors)]} by {np.nanmax(errors):.2%} of its size. Shorten it."
+                f"{too_coarse(system)}: under the rule, halving it moves "
+                f"{system.states[np.nanargmax(errors)]} by {np.nanmax(errors):.2%} of its size. "
+                f"{'Lower the tolerance' if system.automatic else 'Shorten it'}."
             )
 
 

@@ -24,9 +24,10 @@ from typing import Any
 import numpy as np
 
 from odeplan.draws.lanes import Lanes
-from odeplan.dynamics.accuracy import explain_failure
+from odeplan.dynamics.failures import failure_of
 from odeplan.dynamics.grid import INPUTS, T
 from odeplan.dynamics.rollout import draw_shocks, rollout
+from odeplan.dynamics.stiffness import eigenvalues
 from odeplan.kernels.scan import WIDTH, whole_vectors
 from odeplan.planning.transcription import TOLERANCE, Transcription
 from odeplan.support.checks import Array
@@ -201,9 +202,13 @@ class Shooting:
 
     def growth(self, controls: Array) -> float:
         """The amplification over the horizon if the first scenario stayed as unstable as it is at the start."""
-        point = self.lanes.initial[:, 0], self.lanes.params[:, 0], self.transcription.rows[0], controls[0]
-        jacobian = np.nan_to_num(self.transcription.scans.jacobian(*point).full(), posinf=0, neginf=0)
-        return float(np.exp(min(np.linalg.eigvals(jacobian).real.max() * self.transcription.problem.horizon, 700)))
+        row, chosen = (
+            self.transcription.rows[0],
+            dict(zip(self.transcription.problem.stated.controls, controls[0], strict=True)),
+        )
+        u = row[INPUTS : INPUTS + len(self.system.inputs)] + [chosen.get(name, 0) for name in self.system.inputs]
+        rate = eigenvalues(self.system, row[T], self.lanes.initial[:, 0], u, self.lanes.params[:, 0]).real.max()
+        return float(np.exp(min(rate * self.transcription.problem.horizon, 700)))
 
     def paths(self, controls: Array, index: Any = slice(None)) -> Array:
         """The states and outputs, in shape (nodes, quantities, scenarios), as `simulate` would compute them."""
@@ -223,7 +228,7 @@ class Shooting:
         rows, problem = self.transcription.open_loop(outcome.controls).rows, self.transcription.problem
         path, params = self.paths(outcome.controls, [lane])[..., 0], self.lanes.params[:, lane]
         if not np.isfinite(path).all():
-            return explain_failure(self.system, rows, path, params)
+            return failure_of(self.system, rows, path, params).cause
         record = self._forward(outcome.controls, [lane], self.nodes)[1][..., 0]
         doses = outcome.controls[self.transcription.interval][
             :, [name in problem.stated.dosed for name in problem.stated.controls]

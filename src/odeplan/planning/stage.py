@@ -2,15 +2,15 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import casadi as ca
 import numpy as np
 
 from odeplan.dynamics.rollout import weighted_gradient
-from odeplan.dynamics.step import Step
+from odeplan.dynamics.step import Corner, Step, has_clock
 from odeplan.dynamics.system import integration_key
-from odeplan.kernels.scan import Scan, once
+from odeplan.kernels.scan import Scan, once, substituted
 from odeplan.planning.problem import Problem
 
 BROWNIAN_EXCESS = 0.5826
@@ -26,6 +26,7 @@ class Column:
         kind: `"low"` or `"high"` for a side of a bound, else `"path"` or `"terminal"`.
         after_dose: It is the same constraint again, just after a node's doses and switches.
         at_end: It is the same constraint again, at the end of a node's step and still under that step's inputs.
+            Where the step can be interrupted, it is the highest there and on both sides of each interruption.
     """
 
     name: str
@@ -59,6 +60,8 @@ def columns_of(problem: Problem) -> list[Column]:
     switched = [each for each in along if ca.depends_on(values[each], within)]
     driven = [each for each in along if ca.depends_on(values[each], u) and ca.depends_on(values[each], moving)]
     moved = [each for each in along if each.name in dosed or (dosed and each.name not in system.states)]
+    if has_clock(system) or system.algebraic:  # what arrives, fires or is solved for can make anything jump
+        moved = driven = along
     return [
         *along,
         *(replace(each, after_dose=True) for each in along if each in moved + switched),
@@ -67,13 +70,23 @@ def columns_of(problem: Problem) -> list[Column]:
     ]
 
 
-def values_of(problem: Problem, columns: list[Column], t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX, within: ca.SX) -> ca.SX:
+def values_of(
+    problem: Problem,
+    columns: list[Column],
+    t: ca.SX,
+    x: ca.SX,
+    u: ca.SX,
+    p: ca.SX,
+    within: ca.SX,
+    felt: ca.SX | None = None,
+) -> ca.SX:
     """The columns' expressions, without their limits. `u` holds the system's inputs and then the chosen doses.
 
-    A switch on the time takes the branch that holds at `within`.
+    A switch on the time takes the branch that holds at `within`. The outputs see the inputs as they are `felt`.
     """
     system = problem.system
-    quantities = ca.vertcat(x, system.traced.outputs(t, x, u[: len(system.inputs), :], p, within=within))
+    felt = u[: len(system.inputs), :] if felt is None else felt
+    quantities = ca.vertcat(x, system.traced.outputs(t, x, felt, p, within=within))
     by_kind = {
         "low": (system.quantities, -quantities),
         "high": (system.quantities, quantities),
@@ -90,17 +103,28 @@ class Moments:
         u: The inputs and chosen doses at the node.
         before, dosed, end: For each of `constraints_of`, its value without its limit: at the node, just after the
             node's doses, and at the step's end under the step's own inputs.
+        corners: The same on both sides of each interruption of the step.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, lifted: bool = False) -> None:
         controls, constraints = list(problem.stated.controls), constraints_of(problem)
-        self.step = step = Step(problem.system, controls)
-        doses = [step.chosen[controls.index(name)] for name in problem.stated.dosed]
-        self.u, self._problem = ca.vertcat(step.u, *doses), problem
-        self.before = values_of(problem, constraints, step.t, step.x, self.u, step.p, step.t)
-        self.dosed = values_of(problem, constraints, step.t, step.dosed, self.u, step.p, step.middle)
-        u_end = ca.vertcat(step.u_end, *doses)
-        self.end = values_of(problem, constraints, step.t + step.h, step.after, u_end, step.p, step.middle)
+        self.step = step = Step(problem.system, controls, lifted=lifted)
+        self.doses = [step.chosen[controls.index(name)] for name in problem.stated.dosed]
+        self.u, self._problem = ca.vertcat(step.sent[0], *self.doses), problem
+
+        def at(corner: Corner) -> ca.SX:
+            u = ca.vertcat(corner.sent, *self.doses)
+            return values_of(problem, constraints, corner.t, corner.x, u, step.p, step.middle, corner.u)
+
+        self.before = values_of(problem, constraints, step.t, step.node, self.u, step.p, step.t, step.u)
+        self.dosed, *self.corners, self.end = (at(each) for ends in step.stretches for each in ends)
+
+    def running(self, corner: Corner) -> ca.SX:
+        """The running cost at one end of a stretch."""
+        step, stated = self.step, self._problem.stated
+        outputs = step.system.traced.outputs(corner.t, corner.x, corner.u, step.p, within=step.middle)
+        u = ca.vertcat(corner.sent, *self.doses)
+        return stated.running_cost(corner.t, ca.vertcat(corner.x, outputs), u, step.p, within=step.middle)
 
     def terms(self) -> ca.SX:
         """The size of the terms that make up each of `before`, to which its rounding errors are in proportion."""
@@ -114,7 +138,7 @@ class Moments:
         if not system.noisy:
             return ca.SX(self.before.numel(), 1)
         slopes = ca.jacobian(self.before, step.x)[:, [system.states.index(name) for name in system.noisy]]
-        variance = slopes**2 @ system.traced.noise(step.t, step.x, step.u, step.p, within=step.middle) ** 2
+        variance = slopes**2 @ system.traced.noise(step.t, step.node, step.u, step.p, within=step.middle) ** 2
         return ca.if_else(variance > 0, ca.sqrt(variance), 0)
 
 
@@ -131,8 +155,8 @@ class Stage:
         excess, penalty: Of `g` without its allowance, and what the hinge makes of that.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        columns, constraints, moments = columns_of(problem), constraints_of(problem), Moments(problem)
+    def __init__(self, problem: Problem, *, lifted: bool = False) -> None:
+        columns, constraints, moments = columns_of(problem), constraints_of(problem), Moments(problem, lifted=lifted)
         self.step = step = moments.step
         self.ends, self.last, self.interval = ca.SX.sym("ends"), ca.SX.sym("last"), ca.SX.sym("interval")
         offsets, self.hinge = ca.SX.sym("offset", len(columns)), ca.SX.sym("hinge", len(columns))
@@ -143,12 +167,16 @@ class Stage:
         self.running = problem.stated.running_cost(step.t, step.quantities, moments.u, step.p, within=step.middle)
         self.terminal = problem.stated.terminal_cost(step.t, step.quantities, step.p)
         self.spent, controls = step.h * self.running, list(problem.stated.controls)
+        if problem.system.automatic:  # whose steps may be too long for the value at their start to stand for them
+            areas = [(b.t - a.t) * (moments.running(a) + moments.running(b)) / 2 for a, b in step.stretches]
+            self.spent = sum(areas, ca.SX(0))
         for name, weight in problem.stated.dose_costs.items():
             self.spent += weight * step.begins * step.chosen[controls.index(name)]
         self.cost = ca.if_else(self.last, self.terminal, self.spent)
         values, own, noise = [], [constraints.index(Column(each.name, each.kind)) for each in columns], moments.noise()
+        ending = reduce(ca.fmax, moments.corners, moments.end)
         for column, k in zip(columns, own, strict=True):
-            value = (moments.end if column.at_end else moments.dosed if column.after_dose else moments.before)[k]
+            value = (ending if column.at_end else moments.dosed if column.after_dose else moments.before)[k]
             values.append(value if column.kind == "terminal" else value + ca.if_else(cushion, cushion * noise[k], 0))
         self.values, self.terms = ca.vertcat(ca.SX(0, 1), *values), moments.terms()[own, :]
         self.g = ca.if_else(offsets > -np.inf, self.values + offsets, -np.inf) if columns else self.values
@@ -174,14 +202,12 @@ class Scans:
         adjoint: Run backward, records the derivative of `weight * cost + sum(multipliers * g)` by each interval's
             controls. `weight` is one more constant. Its sequences are the shocks, the records and the multipliers.
         magnitude: A CasADi function of (x, p, row, controls): the size of the terms that make up each column.
-        jacobian: A function of the same: the derivative of the dynamics by the state.
     """
 
     stage: Stage
     forward: Scan
     adjoint: Scan
     magnitude: ca.Function
-    jacobian: ca.Function
 
 
 def scans_of(problem: Problem) -> Scans:
@@ -198,7 +224,7 @@ def equations_key(problem: Problem) -> Hashable:
         problem.stated.terminal_constraints,
     )
     names = problem.system.quantities, problem.system.inputs, *problem.stated.controls, *columns_of(problem)
-    names += tuple(problem.stated.dose_costs.items())
+    names += problem.system.automatic, *problem.stated.dose_costs.items()
     return integration_key(problem.system), names, *((each.names, each.tape.key) for each in functions)
 
 
@@ -207,7 +233,7 @@ def _build(problem: Problem) -> Scans:
     step, states, controls, columns = stage.step, stage.step.x.numel(), stage.step.chosen.numel(), stage.g.numel()
     shared, probed, nudge = ca.SX.sym("controls", controls), ca.SX.sym("probed"), ca.SX.sym("nudge", controls)
     chosen = shared + ca.if_else(probed == stage.interval, nudge, 0)
-    row, root = ca.vertcat(stage.row, shared), step.root and step.root.substitute(step.chosen, chosen)
+    row, roots = ca.vertcat(stage.row, shared), substituted(step.roots, step.chosen, chosen)
     constant = ca.vertcat(step.p, probed, nudge)
 
     cost, worst = ca.SX.sym("cost"), ca.SX.sym("worst", columns)
@@ -221,7 +247,7 @@ def _build(problem: Problem) -> Scans:
         update=update,
         record=record,
         row=row,
-        root=root,
+        roots=roots,
     )
 
     costate, total = ca.SX.sym("costate", states), ca.SX.sym("total", controls)
@@ -236,14 +262,9 @@ def _build(problem: Problem) -> Scans:
         update=ca.vertcat(slope[:states], summed),
         record=summed,
         row=row,
-        root=root,
+        roots=roots,
     )
-    jacobian = ca.jacobian(problem.system.traced.dynamics(step.t, step.x, step.u, step.p), step.x)
-    point = [step.x, step.p, stage.row, step.chosen]
-    return Scans(
-        stage,
-        forward,
-        adjoint,
-        ca.Function("magnitude", point, [stage.terms]),
-        ca.Function("jacobian", point, [jacobian]),
-    )
+    terms = stage.terms
+    for root in step.roots[: step.node_roots]:
+        terms = ca.substitute(terms, root.value, root.guess)
+    return Scans(stage, forward, adjoint, ca.Function("magnitude", [step.x, step.p, stage.row, step.chosen], [terms]))

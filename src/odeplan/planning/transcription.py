@@ -29,6 +29,7 @@ from odeplan.dynamics import rounding
 from odeplan.dynamics.accuracy import extreme_lanes
 from odeplan.dynamics.grid import Grid, H, Known, require_known
 from odeplan.dynamics.inputs import Doses, Signal, Steps
+from odeplan.dynamics.step import is_interrupted
 from odeplan.dynamics.transients import graded
 from odeplan.errors import ModelError
 from odeplan.planning.control_rates import Rates, gaps_between, open_ended
@@ -81,7 +82,8 @@ class Transcription:
                 for limit in filter(None, pair):
                     require_known(limit, time, f"A limit of {what}[{name!r}]", problem.horizon)
                     marks.append(limit.times)
-        grid = Grid.covering(problem.system, problem.stated.known, time, edges[-1], np.concatenate([edges, *marks]))
+        known = replace(problem.stated.known, chosen=dict.fromkeys(problem.stated.controls, edges[:-1]))
+        grid = Grid.covering(problem.system, known, time, edges[-1], np.concatenate([edges, *marks]))
         if (np.diff(grid.index(edges)) == 0).any():
             raise ModelError(
                 f"At t = {time:g}, a control interval is no longer than rounding errors. "
@@ -188,7 +190,7 @@ class Transcription:
         """Each column's `offset` at each node, in shape (nodes, columns)."""
         dosed = self.grid.dosed | (self.begins & bool(self.problem.stated.dosed))
         switched = np.isin(self.grid.nodes, self.grid.aligned(switch_times(self.problem, self.edges[0])))
-        jumps = (self.begins | switched)[1:] | self.grid.input_jumps
+        jumps = (self.begins | switched)[1:] | self.grid.input_jumps | is_interrupted(self.problem.system)
         offsets = np.empty((len(self.grid.nodes), len(self.columns)))
         for k, column in enumerate(self.columns):
             starting, ending = self.offset(column, 0), self.offset(column, 1)

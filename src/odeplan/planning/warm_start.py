@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from odeplan.dynamics import rounding
+from odeplan.dynamics.simulation import each_in_lanes
 from odeplan.errors import DataError
 from odeplan.planning.plan import Plan
 from odeplan.planning.problem import Problem
@@ -21,9 +22,10 @@ def controls_from(given: Plan | Mapping[str, Any], transcription: Transcription)
     """Controls on these intervals. An earlier plan holds its last rates, and gives no doses beyond its own."""
     names, starts = list(transcription.problem.stated.controls), transcription.edges[:-1]
     if not isinstance(given, Plan):
+        chosen = transcription.problem.system.inputs.joined(transcription.problem.system.states).among(names)
         values = [
             checks.vector(each, f"start_from[{name!r}]")
-            for name, each in checks.named(given, names, "start_from").items()
+            for name, each in chosen.spread(given, "start_from", split=each_in_lanes).items()
         ]
         if any(len(each) not in (1, len(starts)) for each in values):
             raise DataError(f"start_from must give each control one value or {len(starts)}, one an interval.")

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from odeplan.dynamics.labels import by_element
 from odeplan.planning.plan_plot import is_used, limit_line, shown_names
 from odeplan.records.own_units import OwnUnits
 from odeplan.report.loop_findings import QUANTILES, LoopFindings
@@ -49,7 +50,7 @@ def _tiny(run: LoopFindings, name: str) -> float:
 
 
 def _draw_path(axes: Axes, below: Axes, run: LoopFindings, name: str, units: OwnUnits) -> None:
-    first = run.first.paths[name].sel(time=slice(None, run.record.now)).quantile(QUANTILES, "scenario")
+    first = by_element(run.first.paths)[name].sel(time=slice(None, run.record.now)).quantile(QUANTILES, "scenario")
     latest, truth = (xr.concat([getattr(step, part)[name] for step in run.steps], "time") for part in ("band", "truth"))
     for band, colour, opacity, label in ((first, BAND, 1.0, "first plan"), (latest, BLUE, 0.55, "latest plan")):
         at = positions(band["time"].values, units)

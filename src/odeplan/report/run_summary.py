@@ -11,7 +11,7 @@ from odeplan.errors import InfeasibleError
 from odeplan.planning.certificates.certificate import covers_in_words, in_words
 from odeplan.planning.certificates.judging import covers_of
 from odeplan.planning.plan import Plan
-from odeplan.planning.plan_data import own_controls
+from odeplan.planning.plan_data import integration_in_words, own_controls
 from odeplan.planning.transcription import Transcription
 from odeplan.records.own_units import OwnUnits
 from odeplan.report.findings import Findings, Unknown
@@ -111,7 +111,7 @@ def _what_is_kept(plan: Plan, units: OwnUnits) -> str:
     )
     if not covers:
         claim = "has no constraint to keep"
-    elif set(covers) <= set(soft):
+    elif set(plan.problem.stated.constrained) <= set(soft):
         claim = f"has only soft constraints, on {covers_in_words(covers, units.when)}"
     else:
         gaps = any(spans not in ([(start, end)], [(end, end)]) for spans in covers.values())
@@ -144,6 +144,7 @@ def _plan(plan: Plan, findings: Findings) -> dict[str, Any]:
         "scenarios": plan.paths.sizes["scenario"],
         "cost": plan.cost,
         "method": plan.method,
+        **({"integration": integration_in_words(plan)} if plan.problem.system.automatic else {}),
         "reacts": plan.reacts,
         "controls": {
             own.header(name): {

@@ -84,7 +84,7 @@ def observe(values, times=TIMES):
         (observe([1.0]), "one value for each"),
         (lambda: observe(pm.Data("data", [1.0]))(), "one value for each"),
         (observe(VALUES[:, None]), "one value for each"),
-        (observe([1, np.nan, 1, 1]), "NaN"),
+        (observe([1, np.inf, 1, 1]), "NaN and infinity"),
         (lambda: path(pm.LogNormal("k", shape=2)), "must be a scalar"),
         (lambda: path(pm.Poisson("k", 1)), "discrete"),
         (lambda: path(1.0), "no unknowns"),

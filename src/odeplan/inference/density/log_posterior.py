@@ -23,11 +23,11 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from odeplan.errors import DataError, ModelError
+from odeplan.errors import ModelError
 from odeplan.inference.density.log_density_graphs import log_densities
 from odeplan.inference.density.prior_draws import draw_prior
 from odeplan.inference.program.interpreter import Program, join
-from odeplan.inference.trajectory import rollouts_in
+from odeplan.inference.rollout_op import rollouts_in
 from odeplan.inference.window import Window
 from odeplan.kernels.scan import WIDTH
 from odeplan.support import checks, compat
@@ -281,11 +281,6 @@ def _observed(model: pm.Model, rv: Variable) -> Array | None:
 
 def _require_usable(model: pm.Model, moved: Sequence[Variable]) -> None:
     for rv in model.observed_RVs:
-        if rv.name.endswith("_observed") and f"{rv.name.removesuffix('_observed')}_unobserved" in model.named_vars:
-            raise DataError(
-                f"The observed values of {rv.name.removesuffix('_observed')!r} contain NaN. "
-                "Drop those measurements together with their times."
-            )
         if (data := _observed(model, rv)) is not None:
             checks.finite(data, f"An observed value of {rv.name!r}")
     if not moved:

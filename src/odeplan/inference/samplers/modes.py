@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from odeplan.dynamics.accuracy import check_step, explain_failure
+from odeplan.dynamics.accuracy import check_step, too_coarse
+from odeplan.dynamics.failures import failure_of
 from odeplan.dynamics.rollout import forward_scan, rollout
 from odeplan.errors import SolverError
 from odeplan.inference.density.log_posterior import Density
@@ -89,9 +90,9 @@ def _cause(density: Density, point: Array) -> str:
         grid = window.grid
         path = rollout(grid.system, grid.rows, initial, params, np.arange(len(grid.rows)))[..., 0]
         if not check_step(grid, initial, params, window.nodes):
-            return f"step={grid.system.step:g} is too coarse (the warning gives one that would do)"
+            return f"{too_coarse(grid.system)} (the warning says what would do)"
         if not np.isfinite(path).all():
-            return explain_failure(grid.system, grid.rows, path, params[:, 0])
+            return failure_of(grid.system, grid.rows, path, params[:, 0]).cause
     return "the ODE is solved, but the measurements are impossible under their distribution"
 
 

@@ -14,18 +14,21 @@ from pytensor.graph.basic import Variable
 from odeplan.draws.amounts import draws_needed, draws_wanted
 from odeplan.draws.posterior_draws import Draws
 from odeplan.draws.posterior_format import TrajectoryNames, doubts_attribute
+from odeplan.dynamics.meshing import choice_in_words
 from odeplan.errors import ModelError, suggest, warn
 from odeplan.inference.density.log_posterior import Density
 from odeplan.inference.density.prior_draws import given_start
 from odeplan.inference.density.self_check import SelfCheck
 from odeplan.inference.filters.filtered_density import FilteredDensity, noisy_rollouts
+from odeplan.inference.missing import without_missing
+from odeplan.inference.rollout_op import rollouts_in
 from odeplan.inference.samplers import tuning as tuner
 from odeplan.inference.samplers.chains import Moves, Trace, run_chains
 from odeplan.inference.samplers.diagnostics import LEAST_ESS_A_CHAIN, Doubt, edge_doubts, mixing_doubts
 from odeplan.inference.samplers.inference_data import check_steps, recorded_draws, sample_stats, to_inference_data
 from odeplan.inference.samplers.particle_tuning import tune_any
 from odeplan.inference.samplers.tails import reaching
-from odeplan.inference.trajectory import current_model, rollouts_in
+from odeplan.inference.trajectory import current_model
 from odeplan.kernels import threads
 from odeplan.support import checks, compat
 from odeplan.support.checks import Array, Seed
@@ -82,7 +85,7 @@ def sample(
         mp_ctx: As in `pm.sample`. The chains share one process here, so every start method gives the same.
         pymc_options: `return_inferencedata` and `discard_tuned_samples` may be True, as they always are here.
     """
-    model = current_model(model, "od.sample")
+    model = without_missing(current_model(model, "od.sample"))
     _refuse_others(pymc_options)
     request = Request(
         draws=checks.count(draws, "draws"),
@@ -178,6 +181,8 @@ def _run_once(model: pm.Model, request: Request, rng: np.random.Generator) -> Ru
             lambda: _run(density, request, given, rng, bar), lambda found: found.trace.values
         )
         attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": spent, **density.attributes}
+        chosen = [each for each in density.windows if each.grid.system.automatic]
+        attrs |= {f"{each.name}_integration": choice_in_words(each.grid.system, each.grid.nodes) for each in chosen}
         points = trace.values[..., : density.size]
         check_steps(density, points)
     attrs |= doubts_attribute(doubt.reason for doubt in doubts)
@@ -247,7 +252,7 @@ def _recorded(model: pm.Model, var_names: Sequence[str] | None) -> list[Variable
         if name not in by_name:
             raise ModelError(f"var_names has the unknown name {name!r}. {suggest(name, by_name)}")
     for names in map(TrajectoryNames, rollouts_in(model.deterministics)):
-        wanted += [names.state, names.params]
+        wanted += [names.state, names.params, names.underway]
     return [variable for name, variable in by_name.items() if name in wanted]
 
 

@@ -11,6 +11,7 @@ from odeplan.draws.posterior_format import NOT_CONVERGED, doubts_attribute
 from odeplan.errors import SolverError, warn
 from odeplan.inference.density.log_posterior import Batch, Density
 from odeplan.inference.density.self_check import SelfCheck
+from odeplan.inference.rollout_op import rollouts_in
 from odeplan.inference.samplers import tuning
 from odeplan.inference.samplers.chains import Moves, run_chains
 from odeplan.inference.samplers.diagnostics import Doubt, edge_doubts
@@ -18,7 +19,6 @@ from odeplan.inference.samplers.inference_data import check_steps, recorded_draw
 from odeplan.inference.samplers.leaps import Leaps
 from odeplan.inference.samplers.particle_tuning import tune_any
 from odeplan.inference.samplers.sampling import density_of
-from odeplan.inference.trajectory import rollouts_in
 from odeplan.kernels import threads
 from odeplan.support import checks, compat
 from odeplan.support.checks import Array, Seed

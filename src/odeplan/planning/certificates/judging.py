@@ -28,6 +28,7 @@ import numpy as np
 
 from odeplan.draws.lanes import Lanes
 from odeplan.dynamics.grid import WHITE
+from odeplan.dynamics.names import elements
 from odeplan.dynamics.rollout import slots_at
 from odeplan.errors import warn
 from odeplan.kernels.scan import Scan, once
@@ -107,6 +108,10 @@ def covers_of(transcription: Transcription) -> dict[str, Spans]:
     for name, steps in applies.items():
         first, last = np.flatnonzero(np.diff(steps, prepend=False, append=False)).reshape(-1, 2).T
         covers[name] = list(zip(nodes[first].tolist(), nodes[np.minimum(last, len(nodes) - 1)].tolist(), strict=True))
+    for name, shape in transcription.problem.stated.constrained.vectors.items():
+        own = [covers.get(each) for each in elements(name, shape)]
+        if own[0] is not None and own.count(own[0]) == len(own):  # then the vector stands for its elements
+            covers = {name if each in elements(name, shape) else each: spans for each, spans in covers.items()}
     return covers
 
 

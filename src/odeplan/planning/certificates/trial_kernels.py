@@ -1,11 +1,13 @@
 """The compiled loops of a trial, which follow a path and carry the highest value of each constraint g <= 0."""
 
 from dataclasses import replace
+from functools import reduce
 
 import casadi as ca
 import numpy as np
 
-from odeplan.dynamics.step import STAGES, Step
+from odeplan.dynamics.methods import STAGES
+from odeplan.dynamics.step import Corner, Step
 from odeplan.kernels.scan import Scan
 from odeplan.kernels.tape import Tape
 from odeplan.planning.certificates.enclosures import Arc, enclose, operate
@@ -28,7 +30,7 @@ class Samples:
     Attributes:
         before, start, end: g at the node, just after the node's doses, and at the part's end.
         spread: The standard deviation that noise adds to g within the part.
-        highest: Of the three, raised by what a Brownian path adds between its samples.
+        highest: Of those and of any around an interruption, raised by what a Brownian path adds between samples.
         terms, rounding: The size of the terms that make up g, and the error that they bring near the limit.
         curved, ceiling: Whether g is not affine, and so may be rougher than the path; and what it cannot exceed.
     """
@@ -44,17 +46,20 @@ class Samples:
         self.applies, self.terms = starting > -np.inf, ca.fmax(moments.terms()[own, :], ca.fabs(starting))
         self.before, self.start = moments.before[own, :] + starting, moments.dosed[own, :] + starting
         self.end, self.spread = moments.end[own, :] + ending, moments.noise()[own, :] * ca.sqrt(self.step.h)
-        within = ca.fmax(self.start, self.end) + BROWNIAN_EXCESS * self.spread
+        tighter = ca.fmax(starting, ending)
+        corners = [each[own, :] + tighter for each in moments.corners]
+        within = reduce(ca.fmax, corners, ca.fmax(self.start, self.end)) + BROWNIAN_EXCESS * self.spread
         jumps = [replace(each, after_dose=True) in columns_of(problem) for each in constraints]
         self.highest = ca.if_else(self.last, self.before, _each(jumps, ca.fmax(self.before, within), within))
         on_state = [each.kind in ("low", "high") and each.name in problem.system.states for each in constraints]
         self.rounding = _ROUNDING * _each(on_state, ca.fabs(starting), self.terms)
-        arcs = _arcs(problem, constraints, moments)
+        arcs = [_arcs(problem, constraints, moments, *each) for each in self.step.stretches]
         self.curved = [
-            not arc.straight and each.kind != "terminal" for each, arc in zip(constraints, arcs, strict=True)
+            not arc.straight and each.kind != "terminal" for each, arc in zip(constraints, arcs[0], strict=True)
         ]
-        limits = map(Arc.near_chord, ca.vertsplit(starting), ca.vertsplit(ending))
-        ceilings = ca.vertcat(ca.SX(0, 1), *(operate("ADD", *pair).high for pair in zip(arcs, limits, strict=False)))
+        limits = list(map(Arc.near_chord, *map(ca.vertsplit, (tighter, tighter) if corners else (starting, ending))))
+        highs = [[operate("ADD", *pair).high for pair in zip(each, limits, strict=False)] for each in arcs]
+        ceilings = reduce(ca.fmax, (ca.vertcat(ca.SX(0, 1), *each) for each in highs))
         self.ceiling = _only(ca.logic_and(self.applies, ca.logic_not(self.last)), ceilings - self.rounding)
 
     def symbol(self) -> ca.SX:
@@ -69,7 +74,7 @@ class Samples:
             constant=step.p,
             row=self.row,
             sequences=[step.shock],
-            root=step.root,
+            roots=step.roots,
             update=ca.vertcat(ca.if_else(self.last, step.x, step.after), self.held, *updates),
             record=self.record,
         )
@@ -79,34 +84,43 @@ def may_hide_peaks(problem: Problem) -> bool:
     """Whether a constraint can peak far more briefly than a step lasts: if it is not affine, or the system is stiff."""
     if problem.system.method != "rk4":
         return True
-    return not all(each.straight for each in _arcs(problem, constraints_of(problem), Moments(problem)))
+    moments = Moments(problem)
+    return not all(
+        each.straight for each in _arcs(problem, constraints_of(problem), moments, *moments.step.stretches[0])
+    )
 
 
-def _arcs(problem: Problem, constraints: list[Column], moments: Moments) -> list[Arc]:
-    """The constraints without their limits, from a part's start to its end."""
+def _arcs(problem: Problem, constraints: list[Column], moments: Moments, first: Corner, last: Corner) -> list[Arc]:
+    """The constraints without their limits, over one stretch of a part."""
     system, step = problem.system, moments.step
     inputs = [Arc.fixed(each) for each in ca.vertsplit(moments.u)]
     for k, name in enumerate(system.inputs):
         if name not in problem.stated.controls:  # within a step, a signal is monotone and has one bend
-            known = Arc.near_chord(step.u[k], step.u_end[k])
-            chord = known.start + STAGES[system.method][1] * known.rise
-            inputs[k] = known._replace(slack=3 * ca.fabs(step.u_within[k] - chord))
-    time, params = Arc.near_chord(step.t, step.t + step.h), [Arc.fixed(each) for each in ca.vertsplit(step.p)]
-    arcs = [[time], _path(problem, step), inputs, params, [Arc.fixed(step.middle)]]
+            whole = Arc.near_chord(step.sent[0][k], step.sent[2][k])
+            chord = whole.start + STAGES[str(system.method)][1] * whole.rise
+            inputs[k] = Arc.near_chord(first.sent[k], last.sent[k])._replace(slack=3 * ca.fabs(step.sent[1][k] - chord))
+    felt = inputs[: len(system.inputs)]
+    for line in system.lines:
+        if line.name in system.inputs:
+            k = system.inputs.index(line.name)
+            felt[k] = Arc.near_chord(first.u[k], last.u[k], line.curved * ca.fabs(last.u[k] - first.u[k]))
+    time, params = Arc.near_chord(first.t, last.t), [Arc.fixed(each) for each in ca.vertsplit(step.p)]
+    arcs = [[time], _path(step, first, last), inputs, params, [Arc.fixed(step.middle)], *[felt] * bool(system.lines)]
     symbols = [ca.SX.sym("", len(each)) for each in arcs]
     return enclose(Tape.record(symbols, [values_of(problem, constraints, *symbols)]), arcs)
 
 
-def _path(problem: Problem, step: Step) -> list[Arc]:
-    """Each state within a part: the cubic with its derivatives at both ends or, with noise, a band round the chord."""
-    system, h = problem.system, step.h
-    first = system.traced.dynamics(step.t, step.dosed, step.u, step.p, within=step.middle)
-    last = system.traced.dynamics(step.t + h, step.after, step.u_end, step.p, within=step.middle)
-    arcs = [Arc.cubic(step.dosed[k], step.after[k], h * first[k], h * last[k]) for k in range(len(system.states))]
+def _path(step: Step, first: Corner, last: Corner) -> list[Arc]:
+    """Each state in a stretch: the cubic with its derivatives at both ends or, with noise, a band round the chord."""
+    system, h = step.system, step.h if len(step.stretches) == 1 else ca.fmax(last.t - first.t, 0)
+    slopes = h * step.slope(first), h * step.slope(last)
+    arcs = [Arc.cubic(first.x[k], last.x[k], slopes[0][k], slopes[1][k]) for k in range(len(system.states))]
+    for k in system.solves:  # which have no derivative at hand
+        arcs[k] = Arc.near_chord(first.x[k], last.x[k], ca.fabs(last.x[k] - first.x[k]))
     spreads = ca.fabs(system.traced.noise(step.t, step.dosed, step.u, step.p, within=step.middle)) * ca.sqrt(h)
     for name, spread in zip(system.noisy, ca.vertsplit(spreads), strict=False):
         k = system.states.index(name)
-        arcs[k] = Arc.near_chord(step.dosed[k], step.after[k], (BROWNIAN_EXCESS + _NOISE_REACH) * spread)
+        arcs[k] = Arc.near_chord(first.x[k], last.x[k], (BROWNIAN_EXCESS + _NOISE_REACH) * spread)
     return arcs
 
 

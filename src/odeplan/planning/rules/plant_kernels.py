@@ -60,7 +60,7 @@ def _build(problem: Problem) -> PlantScans:
         constant=step.p,
         row=stage.row,
         sequences=[step.shock],
-        root=step.root,
+        roots=step.roots,
         update=ca.vertcat(ca.if_else(stage.last, step.x, step.after), step.chosen, cost + stage.cost + stage.penalty),
         record=record,
     )
@@ -76,7 +76,7 @@ def _build(problem: Problem) -> PlantScans:
         constant=ca.vertcat(step.p, weight),
         row=stage.row,
         sequences=[step.shock, ca.vertcat(step.chosen, step.x, unread), ca.vertcat(of_columns, of_readings)],
-        root=step.root,
+        roots=step.roots,
         update=slope + ca.vertcat(ca.SX(end.numel(), 1), total + through_sensors[end.numel() :]),
         record=ca.SX(0, 1),
     )

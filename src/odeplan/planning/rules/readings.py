@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from odeplan.dynamics import rounding
+from odeplan.dynamics.names import Names, Shape
 from odeplan.errors import DataError
 from odeplan.planning.problem import Problem
 from odeplan.planning.rules.rule import Rule
@@ -21,10 +22,10 @@ _UNLIKELY = 1e-9  # the chance of losing so many readings
 _NO_PROMISE = "so the certificate may no longer apply"
 
 
-def checked(readings: Any, names: tuple[str, ...]) -> tuple[dict[str, Series], int | None]:
+def checked(readings: Any, names: Names) -> tuple[dict[str, Series], int | None]:
     """The series by name, and the number of runs if any has several."""
     found, runs = {}, set()
-    for name, pair in checks.named(readings, names, "readings", complete=False).items():
+    for name, pair in names.spread(readings, "readings", complete=False, split=_each_series).items():
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise DataError(f"readings[{name!r}] is a {type(pair).__name__}. Pass the pair (times, values).")
         times = checks.vector(pair[0], f"The time of a reading of {name!r}")
@@ -42,6 +43,13 @@ def checked(readings: Any, names: tuple[str, ...]) -> tuple[dict[str, Series], i
     if len(runs) > 1:
         raise DataError(f"The readings are of {' and '.join(map(str, sorted(runs)))} runs. Give each sensor the same.")
     return found, runs.pop() if runs else None
+
+
+def _each_series(pair: Any, shape: Shape, what: str) -> list[Any]:
+    """The readings of a vector have its shape as their last dimensions."""
+    if not isinstance(pair, tuple | list) or len(pair) != 2 or np.shape(pair[1])[-len(shape) :] != shape:
+        raise DataError(f"{what} does not fit. Pass the pair (times, values), whose values end in the shape {shape}.")
+    return [(pair[0], np.asanyarray(pair[1])[..., *index]) for index in np.ndindex(shape)]
 
 
 def scheduled(

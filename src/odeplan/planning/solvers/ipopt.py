@@ -5,7 +5,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from odeplan.kernels.scan import values_of
 from odeplan.planning.shooting import Shooting, Solution
+from odeplan.planning.stage import Stage
 from odeplan.planning.transcription import TOLERANCE
 from odeplan.support import checks
 from odeplan.support.checks import Array
@@ -24,6 +26,11 @@ _OPTIONS: dict[str, Any] = {
 }
 _ELASTIC = 1e4
 _NUDGE = 0.01
+
+
+def suits_ipopt(shooting: Shooting) -> bool:
+    """Whether each step is a smooth equation. The time of an event is found by a search, which is none."""
+    return not shooting.system.traced.events.names
 
 
 def solve_ipopt(shooting: Shooting, controls: Array, *, held: bool) -> Solution:
@@ -74,7 +81,9 @@ class _Program:
         first = np.tile(shooting.nodes == 0, lanes)
         self.boxed = self._boxed_columns()
         x = self._variable(start, *(np.where(first, start, np.tile(each, lanes)) for each in self._state_limits()))
-        stages_start = np.tile(start, (2, 1))[: 2 * states if transcription.scans.stage.step.root else 0]
+        self.stage = Stage(transcription.problem, lifted=True)
+        self.solved = [state for each in self.stage.step.equations for state in each.states]
+        stages_start = start[self.solved]
         stages = self._variable(stages_start, -np.inf, np.inf)
         after, residual, cost, g = self._node().map(nodes * lanes)(
             x,
@@ -107,8 +116,10 @@ class _Program:
         return {
             k: states.index(column.name)
             for k, column in enumerate(transcription.columns)
-            if column.kind in ("low", "high") and column.name in states
-            if transcription.hard[k] and not column.after_dose and not self.elastic
+            if column.kind in ("low", "high")
+            and column.name in states
+            and column.name not in self.shooting.system.algebraic
+            if transcription.hard[k] and not column.after_dose and not column.at_end and not self.elastic
         }
 
     def _state_limits(self) -> Array:
@@ -151,13 +162,11 @@ class _Program:
     def _node(self) -> ca.Function:
         """One node in scaled variables: the next state, the implicit stages' residual, the cost and the constraints."""
         transcription, scales = self.shooting.transcription, ca.DM(self.state_scales)
-        stage = transcription.scans.stage
-        step = stage.step
-        value = step.root.value if step.root else ca.SX(0, 1)
-        both = ca.repmat(scales, 2, 1)[: value.numel(), :]
+        stage, step = self.stage, self.stage.step
+        value, both = values_of(step.roots), ca.DM(self.state_scales[self.solved, None])
         x, stages = ca.SX.sym("x", step.x.numel()), ca.SX.sym("stages", value.numel())
-        after = value[step.x.numel() :] if step.root else step.after
-        results = [after / scales, step.residual / both, stage.cost, stage.g / ca.DM(transcription.scales)]
+        residual = ca.vertcat(ca.SX(0, 1), *(each.residual for each in step.equations))
+        results = [step.after / scales, residual / both, stage.cost, stage.g / ca.DM(transcription.scales)]
         results = ca.substitute(results, [step.x, value], [x * scales, stages * both])
         return ca.Function("node", [x, stages, step.chosen, step.p, step.shock, stage.row], results, {"cse": True})
 

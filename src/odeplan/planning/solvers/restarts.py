@@ -13,7 +13,7 @@ import numpy as np
 
 from odeplan.errors import ModelError
 from odeplan.planning.shooting import Shooting
-from odeplan.planning.solvers.ipopt import ipopt_towards_safety
+from odeplan.planning.solvers.ipopt import ipopt_towards_safety, suits_ipopt
 from odeplan.planning.solvers.sqp import towards_safety
 from odeplan.planning.transcription import TOLERANCE, Transcription
 from odeplan.support.checks import Array
@@ -38,7 +38,8 @@ def broken_at_start(shooting: Shooting) -> Array:
     transcription, states = shooting.transcription, shooting.system.states
     broken = np.zeros((len(transcription.columns), len(shooting.lanes)), dtype=bool)
     for k, column in enumerate(transcription.columns):
-        if transcription.hard[k] and column.kind in ("low", "high") and column.name in states and not column.after_dose:
+        plain = not (column.after_dose or column.at_end or column.name in shooting.system.algebraic)
+        if transcription.hard[k] and column.kind in ("low", "high") and column.name in states and plain:
             value = shooting.lanes.initial[states.index(column.name)] * (1 if column.kind == "high" else -1)
             broken[k] = value + transcription.offsets[0, k] > TOLERANCE * transcription.scales[k]
     return broken
@@ -81,6 +82,8 @@ def _searches(scouts: Shooting, stuck: Array) -> Iterator[Array]:
         if place < len(order):
             start = probes[order[place]]
             yield towards_safety(scouts, start, int(np.clip(_WORK // start.size, 3, _STEPS)))
+    if not suits_ipopt(scouts):
+        return
     start = probes[order[0]]
     few = scouts.among(_worst_first(scouts, start)[: int(np.clip(_IPOPT_NODES // len(scouts.nodes), 1, 4))], 1)
     with contextlib.suppress(ModelError):  # too large for the memory

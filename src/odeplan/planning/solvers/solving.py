@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from odeplan.dynamics.accuracy import check_step, extreme_lanes
-from odeplan.errors import SolverError, warn
+from odeplan.errors import ModelError, SolverError, warn
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.solvers.ipopt import solve_ipopt
+from odeplan.planning.solvers.ipopt import solve_ipopt, suits_ipopt
 from odeplan.planning.solvers.restarts import other_starts, rank
 from odeplan.planning.solvers.sqp import LEFT_SAFETY, STALLED, solve_sqp
 from odeplan.planning.transcription import PRECISION, Transcription
@@ -51,8 +51,8 @@ def solve_elsewhere(shooting: Shooting, method: str, stuck: Solution) -> Solutio
 def reference(shooting: Shooting, method: str, start: Array | None) -> tuple[Solution, bool]:
     """A solution for one scenario, with its states, for a rule to steer towards; and whether it is unstable."""
     transcription = shooting.transcription
-    guess = _constant(transcription, 0.5) if start is None else transcription.admissible(start)
-    if shooting.growth(guess) > UNSTABLE:
+    guess = constant(transcription, 0.5) if start is None else transcription.admissible(start)
+    if suits_ipopt(shooting) and shooting.growth(guess) > UNSTABLE:
         solution = solve_ipopt(shooting, guess, held=True)
         simulated = shooting.evaluate(solution.controls).finite
         return solution, bool(solution.doubt) or not simulated or shooting.amplification(solution.controls) > UNSTABLE
@@ -63,9 +63,11 @@ def reference(shooting: Shooting, method: str, start: Array | None) -> tuple[Sol
 
 def _locally(shooting: Shooting, method: str, guess: Array, *, warm: bool) -> Solution:
     if method == "ipopt":
+        if not suits_ipopt(shooting):
+            raise ModelError('method="ipopt" needs each step as a smooth equation, which events are not. Use "auto".')
         return _by_ipopt(shooting, guess)
     first = _by_sqp(shooting, guess, warm=warm)
-    if method == "sqp" or first.doubt in ("", STALLED):  # IPOPT does no better at a kink
+    if method == "sqp" or first.doubt in ("", STALLED) or not suits_ipopt(shooting):  # IPOPT does no better at a kink
         return first
     second = _by_ipopt(shooting, first.controls)
     (violation, cost), rival = rank(shooting, first.controls), rank(shooting, second.controls)
@@ -100,12 +102,12 @@ def _unstable(shooting: Shooting, controls: Array) -> bool:
 
 def _balanced(shooting: Shooting, guess: Array) -> list[Array]:
     """If the start is unstable, the best controls for the first scenario alone, by multiple shooting."""
-    if shooting.growth(guess) <= UNSTABLE:
+    if not suits_ipopt(shooting) or shooting.growth(guess) <= UNSTABLE:
         return []
     return [solve_ipopt(shooting.among(np.arange(1)), guess, held=True).controls]
 
 
-def _constant(transcription: Transcription, share: float) -> Array:
+def constant(transcription: Transcription, share: float) -> Array:
     """Each control at this share of its range, as far as its rate limits allow."""
     low, high = transcription.limits
     base = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - transcription.control_scales, -0.5))
@@ -118,16 +120,16 @@ def running_away(shooting: Shooting) -> Array:
     They lie beside the draws that have blown up already, and would hold the solvers for minutes.
     """
     extremes = shooting.among(extreme_lanes(shooting.lanes.rows.T))
-    if all(extremes.evaluate(_constant(shooting.transcription, share)).finite for share in (0, 1)):
+    if all(extremes.evaluate(constant(shooting.transcription, share)).finite for share in (0, 1)):
         return np.zeros(len(shooting.lanes), dtype=bool)
-    outcomes = [shooting.evaluate(_constant(shooting.transcription, share)) for share in np.linspace(0, 1, 9)]
+    outcomes = [shooting.evaluate(constant(shooting.transcription, share)) for share in np.linspace(0, 1, 9)]
     failed = np.any([np.isnan(each.costs) for each in outcomes], axis=0)
     return failed & np.all([shooting.failing(each) for each in outcomes], axis=0)
 
 
 def _guess(shooting: Shooting) -> Array:
     """The safest and then cheapest of a few constant controls, and of those that balance an unstable start."""
-    guesses = [_constant(shooting.transcription, share) for share in (0.5, 0.02, 0.15, 0.85, 0.0, 1.0)]
+    guesses = [constant(shooting.transcription, share) for share in (0.5, 0.02, 0.15, 0.85, 0.0, 1.0)]
     guesses += _balanced(shooting, guesses[0])
     scouts = shooting.among(np.arange(min(len(shooting.lanes), _SCOUTS)))
     best = min(guesses, key=lambda guess: rank(scouts, guess))
@@ -137,11 +139,11 @@ def _guess(shooting: Shooting) -> Array:
 def _askew(shooting: Shooting, guess: Array) -> Array:
     """`guess`, with its constant controls moved a little and unevenly, since symmetry can hold them at a saddle."""
     transcription, (low, high) = shooting.transcription, shooting.transcription.limits
-    constant = (np.ptp(guess, axis=0) == 0) & (low < guess) & (guess < high)
-    if not constant.any():
+    flat = (np.ptp(guess, axis=0) == 0) & (low < guess) & (guess < high)
+    if not flat.any():
         return guess
     uneven = (np.arange(1, guess.size + 1) * _GOLDEN_RATIO % 1).reshape(guess.shape)
-    moved = transcription.admissible(guess + 2e-3 * uneven * constant * transcription.control_scales)
+    moved = transcription.admissible(guess + 2e-3 * uneven * flat * transcription.control_scales)
     return moved if shooting.evaluate(moved).finite else guess
 
 

@@ -1,0 +1,111 @@
+"""Arrays of symbols, which work as NumPy's own do.
+
+NumPy can hold symbols as objects, but would ask each for its truth value in a comparison, a maximum or `np.where`.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+OPERATORS: dict[str, np.ufunc] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.true_divide, "pow": np.power, "mod": np.mod,
+    "matmul": np.matmul, "and": np.logical_and, "or": np.logical_or,
+    "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
+}  # fmt: skip
+"""The function behind each of Python's operators."""
+
+_DIRECT: dict[Any, Callable[..., Any]] = {
+    np.add: operator.add, np.subtract: operator.sub, np.multiply: operator.mul, np.true_divide: operator.truediv,
+    np.invert: ca.logic_not, np.logical_not: ca.logic_not, np.conjugate: lambda value: value,
+    np.logical_and: ca.logic_and, np.logical_or: ca.logic_or,
+}  # fmt: skip
+
+
+class SymbolArray(np.ndarray):
+    """Holds scalar symbols and numbers, and applies NumPy's functions to them one by one."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        (out, *_), plain = options.pop("out", (None,)), map(as_objects, operands)
+        options.pop("dtype", None)
+        if ufunc is np.matmul:
+            result = np.matmul(*plain)
+        else:
+            each = np.frompyfunc(partial(_scalar, ufunc), ufunc.nin, 1, identity=ufunc.identity)
+            with np.errstate(all="ignore"):
+                result = getattr(each, method)(*plain, **options)
+        if out is None:
+            return _wrapped(result)
+        out[...] = result
+        return out
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is np.where and len(arguments) == 3:
+            return _wrapped(np.frompyfunc(_choice, 3, 1)(*map(as_objects, arguments)))
+        if function is np.clip and len(arguments) == 3:
+            value, low, high = arguments
+            value = value if low is None else np.maximum(value, low)
+            return value if high is None else np.minimum(value, high)
+        if function is np.interp:
+            return elementwise(lambda value: np.interp(value, *arguments[1:], **options), arguments[0])
+        options = {name: _as_argument(each) for name, each in options.items()}
+        return _wrapped(super().__array_function__(function, (SymbolArray,), _as_argument(arguments), options))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        value = as_objects(value)
+        super().__setitem__(index, value if value.ndim or isinstance(self[index], np.ndarray) else value.item())
+
+
+def as_objects(value: Any) -> np.ndarray:
+    """A plain array of scalar symbols and numbers. A column of CasADi's has one dimension, and a single symbol none."""
+    if isinstance(value, ca.SX):
+        found = np.empty(value.numel(), dtype=object)
+        for k, each in enumerate([value] if value.is_scalar() else ca.vertsplit(ca.vec(ca.densify(value).T))):
+            found[k] = each
+        return found.reshape(() if value.is_scalar() else -1 if value.is_column() else value.shape)
+    if isinstance(value, list | tuple) and value:
+        return np.stack([as_objects(each) for each in value])
+    if isinstance(value, ca.DM):
+        value = value.full().squeeze()
+    if hasattr(value, "to_casadi"):  # what CasADi's own versions of NumPy's functions may return
+        return as_objects(value.to_casadi()).reshape(value.shape)
+    return np.asarray(value).astype(object, copy=False)
+
+
+def as_symbols(value: Any) -> SymbolArray:
+    return as_objects(value).view(SymbolArray)
+
+
+def elementwise(function: Callable[[Any], Any], values: Any) -> Any:
+    return _wrapped(np.frompyfunc(function, 1, 1)(as_objects(values)))
+
+
+def _scalar(ufunc: np.ufunc, *values: Any) -> Any:
+    if any(isinstance(each, ca.SX) for each in values):
+        return _DIRECT.get(ufunc, ufunc)(*values)
+    return float(ufunc(*values))
+
+
+def _choice(condition: Any, first: Any, second: Any) -> Any:
+    if isinstance(condition, ca.SX):
+        return ca.if_else(condition, first, second)
+    return first if condition else second
+
+
+def _as_argument(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_as_argument, value))
+    return as_symbols(value) if isinstance(value, ca.SX) else value
+
+
+def _wrapped(result: Any) -> Any:
+    if isinstance(result, list | tuple):
+        return type(result)(map(_wrapped, result))
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        return result.view(SymbolArray) if result.ndim else result.item()
+    return result

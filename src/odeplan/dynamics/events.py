@@ -1,0 +1,64 @@
+"""Events as the user declares them: jumps of the state at times that the state itself decides."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+
+from odeplan.dynamics.names import Names
+from odeplan.dynamics.tracing import Expression, Traced, as_result, one_result, spread_result
+from odeplan.errors import ModelError
+
+_TINY = 1e-300  # which makes a difference of 0 count as above it
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Event:
+    """A jump of some states, at each moment at which `when` rises from zero or below to above zero.
+
+    Args:
+        when: An expression, or a condition such as `x.level > 2`, which then fires as it becomes true.
+        then: The new value of each state that jumps, from the values just before the event.
+    """
+
+    when: Expression
+    then: Mapping[str, Expression] = field(default_factory=dict)
+
+
+def flattened(returned: Mapping[str, Any], states: Names) -> dict[str, Any]:
+    """The expressions of `events()`: each `when` under its event's name, and each new value as `event/state`."""
+    found = {}
+    for name, event in returned.items():
+        if not isinstance(event, Event) or "/" in name:
+            raise ModelError(
+                f"events() returned {type(event).__name__} for {name!r}. "
+                "Return od.Event(when=..., then={state: ...}), under a name with no '/'."
+            )
+        when, what = as_result(event.when), f"then of the event {name!r}"
+        if when.shape:
+            raise ModelError(f"when of the event {name!r} has shape {when.shape}. Give each element its own event.")
+        found[name] = _margin(when.item()) if isinstance(when.item(), ca.SX) else when
+        jumps = states.spread(event.then, what, complete=False, split=spread_result)
+        found |= {f"{name}/{state}": one_result(each, f"{what} for {state!r}") for state, each in jumps.items()}
+    return found
+
+
+def event_names(events: Traced) -> list[str]:
+    return [name for name in events.names if "/" not in name]
+
+
+def jumps_of(events: Traced, name: str) -> dict[str, int]:
+    """For each state that an event sets, the position of its new value among the results."""
+    return {each.partition("/")[2]: k for k, each in enumerate(events.names) if each.startswith(f"{name}/")}
+
+
+def _margin(condition: ca.SX) -> ca.SX:
+    """What is above zero exactly where `condition` holds. Unlike a truth value, it has a slope."""
+    if condition.is_op(ca.OP_LT) or condition.is_op(ca.OP_LE):
+        return condition.dep(1) - condition.dep(0) + (_TINY if condition.is_op(ca.OP_LE) else 0)
+    if condition.is_op(ca.OP_AND) or condition.is_op(ca.OP_OR):
+        return (ca.fmin if condition.is_op(ca.OP_AND) else ca.fmax)(
+            _margin(condition.dep(0)), _margin(condition.dep(1))
+        )
+    return _TINY - _margin(condition.dep(0)) if condition.is_op(ca.OP_NOT) else condition
