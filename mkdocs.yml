@@ -52,6 +52,7 @@ nav:
   - Tutorial: tutorial.md
   - How-to:
       - how-to/own-model.md
+      - how-to/three-models.md
       - how-to/records.md
       - how-to/forecast-check.md
       - how-to/process-noise.md
@@ -59,6 +60,7 @@ nav:
       - how-to/closed-loop.md
   - Reference:
       - reference/dynamics.md
+      - reference/model-features.md
       - reference/inference.md
       - reference/planning.md
       - reference/certificates.md

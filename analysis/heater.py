@@ -1,4 +1,4 @@
-"""The `tclab` model's forecasts of a real board, with its process noise and without.
+"""The `tclab` model's forecasts of a real board, with its process noise, without, and with a dead time.
 
     python -m analysis.heater [--choices N]
 
@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,17 @@ SYSTEMS = {
         inputs=tclab.system.inputs,
         step=tclab.system.step,
     ),
+    "with a dead time": od.System(
+        tclab.dynamics,
+        states=tclab.system.states,
+        params=[*tclab.system.params, "dead_time"],
+        inputs=tclab.system.inputs,
+        noise=lambda t, x, u, p: {"H1": p.drift, "H2": p.drift},
+        routes=dict.fromkeys(tclab.system.inputs, od.Route(lag="dead_time")),
+        step=tclab.system.step,
+    ),
 }
+DEAD_TIME = (4, 0.6)  # its prior: the median in seconds, and the sd of the logarithm
 
 
 @dataclass(frozen=True)
@@ -46,12 +57,12 @@ class Case:
     end: float
 
     def record(self, now: float) -> od.Record:
-        """The heaters' settings are always known."""
-        table = self.table.copy()
+        """The heaters' settings are always known, and they were off before the run."""
+        table = pd.concat([pd.DataFrame({"time_s": [-600], "Q1": 0, "Q2": 0}, index=[-1]), self.table])
         table.loc[(table.time_s <= self.now) & ~table.index.isin(self.seen), tclab.measured] = np.nan
         for name in tclab.system.inputs:
             table[name] = table[name].mask(table[name].diff() == 0)
-        return od.read_record(table, now=now)
+        return od.read_record(table, now=now).since(self.table.time_s.min())
 
 
 def cases(choices: int) -> Iterator[Case]:
@@ -71,7 +82,8 @@ def cases(choices: int) -> Iterator[Case]:
 def score(case: Case, system: od.System, seed: int) -> pd.DataFrame:
     """One row a forecast. A fit that is in doubt counts like any other."""
     with warnings.catch_warnings(record=True, action="always", category=od.OdeplanWarning) as doubts:
-        model = tclab.model(case.record(case.now), system)
+        with mock.patch.dict(tclab.PRIORS, dead_time=DEAD_TIME):
+            model = tclab.model(case.record(case.now), system)
         idata = od.sample(400, tune=2000, model=model, random_seed=seed, progressbar=False)
     rows = forecasts(case.record(case.end).since(case.now), system, idata, seed)
     return rows.assign(study=case.study, fit=seed, doubted=bool(doubts))

@@ -83,7 +83,7 @@ def _record(name: str) -> od.Record:
 
 
 def _against_hand(name: str, like: od.System, arguments: dict[str, Any], repeats: int) -> Iterator[Figure]:
-    """The best step by hand is the longest power of two, of either method, that meets the tolerance. Noise is left out."""
+    """The best by hand is the longest halving of the span, by either method, within the tolerance. Without noise."""
 
     def simulation(**options: Any) -> Callable[[], Any]:
         names = {each: getattr(like, each) for each in ("states", "params", "inputs", "routes")}
