@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from odeplan.errors import OdeplanError as OdeplanError
     from odeplan.errors import OdeplanWarning as OdeplanWarning
     from odeplan.errors import SolverError as SolverError
+    from odeplan.inference.population import population as population
     from odeplan.inference.samplers.metropolis import Metropolis as Metropolis
     from odeplan.inference.samplers.sampling import sample as sample
     from odeplan.inference.trajectory import trajectory as trajectory
@@ -58,6 +59,7 @@ _HOMES = {
     "dynamics.tracing": ("Expression", "Symbols"),
     "errors": ("DataError", "InfeasibleError", "ModelError", "OdeplanError", "OdeplanWarning", "SolverError"),
     "inference.samplers.metropolis": ("Metropolis",),
+    "inference.population": ("population",),
     "inference.trajectory": ("trajectory",),
     "inference.samplers.sampling": ("sample",),
     "planning.certificates.certificate": ("Certificate",),

@@ -217,7 +217,7 @@ class Controller:
         if self.feedback:
             return plan(draws, problem, risk=self.risk, confidence=self._ledger.next_confidence(), random_seed=rng)
         self._ledger.erring += 1 - CONFIDENCE
-        if self.risk is not None and start is not None:
+        if self.risk is not None and start is not None and not problem.stated.free_end:
             return replan(draws, problem, self.risk, start, rng)
         return plan(draws, problem, risk=self.risk, confidence=CONFIDENCE, start_from=start, random_seed=rng)
 

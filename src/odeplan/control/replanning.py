@@ -73,7 +73,12 @@ def _kept(
     running: Plan, held: Array, costed: Shooting, draws: Draws, risk: float, rng: np.random.Generator
 ) -> Plan | None:
     """The rest of the running plan, whose controls are `held`, if all of the draws certify it at `risk`."""
-    transcription = costed.transcription
+    transcription, stated = costed.transcription, costed.transcription.problem.stated
+    free = np.less(*transcription.limits).T
+    if any(
+        not np.isin(held[free[k], k], stated.choices.get(name, held)).all() for k, name in enumerate(stated.controls)
+    ):
+        return None  # its limits have moved it off the choices
     trials = fresh_trials(draws, costed.system, NONE_SEEN, rng)
     certificate = certificate_of(transcription, held, trials, CONFIDENCE, 1 / 2)
     if certificate.bound > risk:

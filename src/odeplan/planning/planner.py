@@ -1,6 +1,7 @@
 """`plan`: from draws and a problem to a checked, certified plan."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,8 +19,10 @@ from odeplan.kernels import threads
 from odeplan.planning.adapting import with_routes, with_steps
 from odeplan.planning.certificates import risk_search as risks
 from odeplan.planning.certificates.issuing import certificate_of, warn_of, warn_of_brief_breaks
+from odeplan.planning.certificates.scenario_removal import design_for
 from odeplan.planning.certificates.trials import NONE_SEEN, Trials, fresh_trials
 from odeplan.planning.course import Course
+from odeplan.planning.free_end import Rank, best_end
 from odeplan.planning.plan import Plan
 from odeplan.planning.plan_assembly import MOST_SHOWN, assemble, infeasible, uncertifiable
 from odeplan.planning.plan_data import Origin, policy_of
@@ -27,6 +30,7 @@ from odeplan.planning.problem import Problem
 from odeplan.planning.rule_planner import RulePlanner
 from odeplan.planning.sensor import sd_variables
 from odeplan.planning.shooting import Shooting, Solution
+from odeplan.planning.solvers.restarts import rank
 from odeplan.planning.solvers.solving import least_violating, require_sound, running_away, solve, solve_elsewhere
 from odeplan.planning.solvers.tightening import BETWEEN_NODES, keep_between_nodes, sharpened
 from odeplan.planning.stage import columns_of
@@ -81,8 +85,14 @@ def plan(
     draws = source if isinstance(source, Scenarios | Draws) else Draws.read(source, name)
     draws = spelt_out(carrying(draws, sd_variables(problem.stated.sensors, problem.system)), problem.system)
     with threads.limit(cores):
-        shooting, trials, origin = prepare(draws, problem, count, risk, confidence, rng, _seen_by(start_from, draws))
-        start = None if start_from is None else controls_from(start_from, shooting.transcription)
+        seen, start = _seen_by(start_from, draws), None
+        if problem.stated.free_end:  # each horizon is tried on the same draws as the plan itself, and on no trial
+            again = partial(prepare, draws, count=count, risk=risk, confidence=confidence, seen=seen)
+            roughly = partial(_roughly, lambda each: again(each, rng=copy.deepcopy(rng)), risk, confidence, method)
+            problem, start = best_end(problem, roughly, 1e-5 if risk is None else 2e-3)
+        shooting, trials, origin = prepare(draws, problem, count, risk, confidence, rng, seen)
+        if start is None or start.shape != shooting.transcription.limits[0].shape:
+            start = None if start_from is None else controls_from(start_from, shooting.transcription)
         if problem.stated.sensors:
             planner = RulePlanner(shooting, origin, method, start, rule_from(start_from, shooting.transcription))
         if risk is None and problem.stated.sensors:
@@ -130,6 +140,25 @@ def prepare(
     transcription = Transcription.of(with_steps(problem, source.time, design), source.time).scaled_for(design)
     origin = Origin(np.union1d(seen, design.fingerprints(problem.system)), int(rng.integers(2**63)), draws=design.rows)
     return Shooting(transcription, design, costed), trials, origin
+
+
+def _roughly(
+    prepared: Callable[[Problem], tuple[Shooting, Trials | None, Origin]],
+    risk: float | None,
+    confidence: float,
+    method: str,
+    problem: Problem,
+    start: Array | None,
+) -> tuple[Rank, Array]:
+    """How good a plan this problem allows. For a `risk` it is the safest that the search may need."""
+    shooting, trials, _ = prepared(problem)
+    start = start if start is not None and start.shape == shooting.transcription.limits[0].shape else None
+    if risk is None or trials is None:
+        controls = solve(shooting, method, start).controls
+        return rank(shooting, controls), controls
+    aim = min(aim for _, aim in risks.aims(len(shooting.lanes), trials, trials.lost, risk, confidence))
+    design = design_for(risks.cushioned(shooting), aim, aim, method, start, None)
+    return rank(design.shooting, design.solution.controls), design.solution.controls
 
 
 def _seen_by(start_from: Any, source: Scenarios | Draws) -> Array:

@@ -11,15 +11,15 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from odeplan.dynamics import rounding
 from odeplan.dynamics.events import event_names
-from odeplan.dynamics.grid import Known, require_room
+from odeplan.dynamics.grid import Known
 from odeplan.dynamics.inputs import Constant, Doses, Signal, as_limit
 from odeplan.dynamics.model_warnings import warn_of_blind_gradient
 from odeplan.dynamics.names import Names, Splitter, each_element, each_pair, elements
 from odeplan.dynamics.system import Equations, System, longest_step, require_system
 from odeplan.dynamics.tracing import Expression, Symbols, Traced, trace
 from odeplan.errors import ModelError, warn
+from odeplan.planning.control_grid import FreeEnd, control_grid, free_end_of
 from odeplan.planning.sensor import Sensor, sensors_for
 from odeplan.support import checks
 from odeplan.support.checks import Array
@@ -27,7 +27,6 @@ from odeplan.support.checks import Array
 Limit = float | Signal | None
 Limits = tuple[Signal | None, Signal | None]
 
-_SHORTEST_INTERVAL = 1e-6  # of the horizon: a dose this near to a control node is given there
 _TRUTH_VALUES = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
 
 
@@ -59,6 +58,8 @@ class Statement:
     rate_costs: dict[str, float]
     previous: dict[str, float]
     sensors: dict[str, Sensor]
+    choices: dict[str, Array]
+    free_end: FreeEnd | None
 
 
 class Problem:
@@ -71,7 +72,8 @@ class Problem:
 
     Args:
         horizon, intervals, grid: The control intervals: `intervals` equal ones over `horizon`, or the nodes `grid`
-            from 0 to the horizon, relative to the scenarios' time.
+            from 0 to the horizon, relative to the scenarios' time. With `horizon=(low, high)` the plan also chooses its
+            end, and the intervals stretch with it.
         controls: `(low, high)` for each input to be chosen. Naming a state chooses a dose for it at the start of
             each interval, whose amount the functions see in `u`.
         inputs, doses: The known ones, in absolute time.
@@ -88,13 +90,14 @@ class Problem:
         rate_costs: For a control, the weight of the integral of that rate squared.
         previous: A control's value before the plan, from which its first change counts.
         sensors: For states and outputs, the readings that will be taken. The plan is then a rule that reacts to them.
+        choices: For a control, the only values that it may take within its limits.
     """
 
     def __init__(
         self,
         system: System,
         *,
-        horizon: float | None = None,
+        horizon: float | tuple[float, float] | None = None,
         intervals: int | None = None,
         grid: ArrayLike | None = None,
         controls: Mapping[str, tuple[Limit, Limit]],
@@ -113,6 +116,7 @@ class Problem:
         rate_costs: Mapping[str, float] | None = None,
         previous: Mapping[str, float] | None = None,
         sensors: Mapping[str, Sensor] | None = None,
+        choices: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         require_system(system)
         self.system, limits = system, _controls(controls, system)
@@ -122,10 +126,9 @@ class Problem:
         known = Known.parse(system, inputs, doses, limits)
         chosen = system.inputs.joined(system.states).among([*limits])
         dosed = system.states.among([name for name in limits if name in system.states])
-        times = _each(
-            dose_times, dosed, "dose_times", checks.vector, lambda each, shape, what: [each] * math.prod(shape)
-        )
-        self.grid = _control_grid(system, horizon, intervals, grid, times)
+        times = _each(dose_times, dosed, "dose_times", checks.vector, _for_all)
+        free_end = free_end_of(system, horizon, intervals, grid, times)
+        self.grid = control_grid(system, free_end.high if free_end else horizon, intervals, grid, times)
         self.horizon = float(self.grid[-1])
 
         running = {"x": system.quantities, "u": system.inputs.joined(dosed), "p": system.params}
@@ -162,7 +165,14 @@ class Problem:
             rate_costs=_each(rate_costs, chosen, "rate_costs", checks.positive),
             previous=_each(previous, chosen, "previous", checks.number),
             sensors=sensors_for(sensors, system, self.horizon),
+            choices=_each(choices, chosen, "choices", _choices, _for_all),
+            free_end=free_end,
         )
+        if self.stated.sensors and (self.stated.choices or free_end):
+            raise ModelError(
+                f"A rule's controls vary smoothly with its readings, at set times, so sensors cannot go with "
+                f"{'a free end' if free_end else 'choices'}. Leave one out, and plan again as readings arrive."
+            )
         warn_of_blind_gradient([*system.traced, costs[0], along], {"u": list(limits)}, 0, self.horizon, "Write")
         if moving := along.jumps_moved_by({"p": system.params}, 0, self.horizon):
             warn(
@@ -179,7 +189,11 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
     """The keyword arguments that make `problem` again."""
     stated = problem.stated
     return {
-        "grid": problem.grid,
+        **(
+            {"horizon": stated.free_end[:2], "grid": stated.free_end.grid}
+            if stated.free_end
+            else {"grid": problem.grid}
+        ),
         "controls": stated.controls,
         "inputs": {name: each for name, each in stated.known.inputs.items() if name not in stated.controls},
         "doses": stated.known.doses,
@@ -196,6 +210,7 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
         "rate_costs": stated.rate_costs,
         "previous": stated.previous,
         "sensors": stated.sensors,
+        "choices": stated.choices,
     }
 
 
@@ -300,28 +315,12 @@ def _objective(objective: Any) -> tuple[str | tuple[str, float], float]:
     raise ModelError(f'objective is {objective!r}. Use "mean", "worst" or ("cvar", level).')
 
 
-def _control_grid(system: System, horizon: Any, intervals: Any, grid: Any, dose_times: Mapping[str, Array]) -> Array:
-    if (intervals is None) == (grid is None):
-        raise ModelError("The control intervals are not clear. Pass either intervals (with horizon) or grid.")
-    if grid is None:
-        span, count = checks.positive(horizon, "horizon"), checks.count(intervals, "intervals")
-        require_room(system, max(count, span / longest_step(system, span)), span)
-        nodes = np.linspace(0, span, count + 1)
-    else:
-        nodes = checks.vector(grid, "grid")
-        nodes = rounding.snapped(nodes, np.zeros(1), np.abs(nodes).max(initial=0))
-        if len(nodes) < 2 or nodes[0] != 0 or (np.diff(nodes) <= 0).any():
-            raise ModelError("grid must rise strictly from 0 to the horizon. List it relative to the scenarios' time.")
-        if horizon is not None and not np.isclose(checks.positive(horizon, "horizon"), nodes[-1], rtol=1e-12, atol=0):
-            raise ModelError(f"grid ends at {nodes[-1]:g}, but horizon is {horizon:g}. Make them equal.")
-    nodes = np.unique(rounding.unified(np.append(nodes[-1], nodes), nodes[-1]))
-    for name, times in dose_times.items():
-        # These are often differences of absolute times, whose rounding errors are those of a size unknown here.
-        near = nodes[rounding.nearest(times, nodes[:-1])]
-        times = np.where(np.abs(times - near) <= _SHORTEST_INTERVAL * nodes[-1], near, times)
-        if ((times < 0) | (times >= nodes[-1])).any():
-            raise ModelError(
-                f"dose_times[{name!r}] must be from 0 to before the horizon, relative to the scenarios' time."
-            )
-        nodes = np.unique(rounding.unified(np.append(nodes, times), nodes[-1]))
-    return nodes
+def _choices(values: Any, what: str) -> Array:
+    if not (found := np.unique(checks.vector(values, what))).size:
+        raise ModelError(f"{what} is empty. List the values that the control may take.")
+    return found
+
+
+def _for_all(value: Any, shape: tuple[int, ...], what: str) -> list[Any]:
+    """A list that serves for each element of a vector."""
+    return [value] * math.prod(shape)

@@ -19,6 +19,7 @@ is the table of all that depends on time, which the compiled loops read one node
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -125,6 +126,13 @@ class Transcription:
     def coarsened(self, factor: int) -> Transcription:
         """The same problem, with each `factor` control intervals merged into one."""
         return replace(self, edges=np.append(self.edges[:-1:factor], self.edges[-1]))
+
+    def narrowed(self, low: Array, high: Array) -> Transcription:
+        """The same problem with tighter `limits`, in the same scales."""
+        found = copy.copy(self)
+        found.__dict__.update(control_scales=self.control_scales, limits=(low, high))
+        found.__dict__.pop("reachable", None)
+        return found
 
     def open_loop(self, controls: Array) -> Grid:
         """The integration grid, with the controls among its known inputs and doses."""
@@ -238,6 +246,14 @@ class Transcription:
                 given = np.isin(np.arange(len(starts)), rounding.nearest(times, self.edges))
             lows.append(np.where(given, tightest(low, 1, name in self.problem.stated.dosed), 0))
             highs.append(np.where(given, tightest(high, -1, name in self.problem.stated.dosed), 0))
+            if (choices := self.problem.stated.choices.get(name)) is not None:
+                first, last = np.searchsorted(choices, lows[-1]), np.searchsorted(choices, highs[-1], side="right") - 1
+                if (none := given & (first > last)).any():
+                    raise ModelError(
+                        f"None of choices[{name!r}] is within its limits at t = {self.edges[none.argmax()]:g}. "
+                        "Widen them."
+                    )
+                lows[-1], highs[-1] = (np.where(given, choices.take(each, mode="clip"), 0) for each in (first, last))
         return np.column_stack(lows), np.column_stack(highs)
 
     @cached_property

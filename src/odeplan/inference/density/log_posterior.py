@@ -14,6 +14,7 @@ prior here, and the sum the likelihood. A `Density` gets there in four steps:
 4. Check (`self_check`): the sampler compares `audit` with PyMC at a few points, and calls `hand_over` if they differ.
 """
 
+import copy
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -33,7 +34,7 @@ from odeplan.kernels.scan import WIDTH
 from odeplan.support import checks, compat
 from odeplan.support.checks import Array
 
-MOST_UNKNOWNS = 300
+MOST_UNKNOWNS = 5000
 _BATCH_ELEMENTS = 2**20
 _REMEMBERED = 256
 
@@ -95,7 +96,7 @@ class Density:
         self.size = sum(map(math.prod, self.shapes.values()))
         if self.size > MOST_UNKNOWNS:
             raise ModelError(
-                f"The model has {self.size} unknowns, and a joint Metropolis update suits at most {MOST_UNKNOWNS}. "
+                f"The model has {self.size} unknowns, and this sampler takes at most {MOST_UNKNOWNS}. "
                 "Use pm.sample() with NUTS or, where they are a system's noise, od.sample()."
             )
         self.fast, self._wanted = True, list(recorded)
@@ -149,6 +150,7 @@ class Density:
                 f"The model's shapes do not fit together ({error}). Give each observed variable one value for each "
                 "of the trajectory's times."
             ) from error
+        self._prior_program: Program | None = None
         self.groups = {name: [self.program.register[each] for each in group] for name, group in groups.items()}
 
     def _build(self, recorded: list[Variable]) -> None:
@@ -193,6 +195,23 @@ class Density:
         if (impossible := batch.logp == -np.inf).any():  # a failed solve explains itself, and so says less
             self.impossible.append(points[np.argmax(impossible * (2 - batch.failed))].copy())
         return batch
+
+    def by_term(self, points: Array) -> tuple[Array, Array]:
+        """The prior's and the likelihood's elementwise terms, each in shape (terms, points)."""
+        parts = np.array_split(points, math.ceil(len(points) / self._lanes()))
+        found = [(self._run(part), len(part)) for part in parts]
+        prior, likelihood = (
+            np.hstack([join([np.empty((0, 1)), *each[group]], lanes) for each, lanes in found])
+            for group in ("prior", "likelihood")
+        )
+        return prior, likelihood
+
+    def prior_terms(self, points: Array) -> Array:
+        """The first part of `by_term`, for which no ODE need be solved."""
+        if self._prior_program is None:
+            self._prior_program = copy.copy(self.program)
+            self._prior_program.keep(self.groups["prior"])
+        return join(self._prior_program(*self.inputs(points)), len(points))
 
     def audit(self, points: Array) -> list[Audit]:
         """For each point, all that can be compared with PyMC."""

@@ -15,6 +15,7 @@ from odeplan.support.checks import Array
 HIGHEST_RHAT, LEAST_ESS_A_CHAIN = 1.01, 100
 
 _UNEXPLORED = "the chains have not explored the posterior's tails"
+_HIGHEST_WALKERS_RHAT = 1.25  # each is short, and holds a handful of effective draws in either half
 _LONGEST_STAY = 6  # at one point, in effective draws
 _MOST_JUDGED = 10_000  # draws a chain from which R-hat and the effective sample size are computed
 
@@ -28,10 +29,30 @@ class Doubt(NamedTuple):
 
 def mixing_doubts(density: Density, moves: Moves, trace: Trace, every: int, rng: np.random.Generator) -> list[Doubt]:
     """Where the chains disagree, hold few effective draws, or stick in a tail or miss one."""
+    doubts, effective = _disagreements(density, trace)
+    longest = _LONGEST_STAY * trace.logp.size * every / max(effective, 1)
+    if not doubts and (point := tails.trap(density, moves, trace, longest, rng)) is not None:
+        message = (
+            f"The posterior has a tail in {_furthest(density, trace, point)} that the chains seldom reach and are slow "
+            "to leave, so the draws may show too little of it. Raise thin, or give that unknown a prior with "
+            "lighter tails."
+        )
+        doubts.append(Doubt(_UNEXPLORED, message))
+    if not doubts and (point := tails.unvisited(density, moves, trace, effective, rng)) is not None:
+        message = (
+            f"The posterior has a tail or another mode in {_furthest(density, trace, point)} that this proposal has "
+            'not reached, so the draws leave it out. Use proposal="auto".'
+        )
+        doubts.append(Doubt(_UNEXPLORED, message))
+    return doubts
+
+
+def _disagreements(density: Density, trace: Trace) -> tuple[list[Doubt], float]:
+    """Where the chains disagree or hold few effective draws, and the least number of those."""
     chains, draws = trace.logp.shape
     if draws < 8:
         message = f"{draws} draws a chain are too few to judge convergence. Draw more before you rely on them."
-        return [Doubt(NOT_CONVERGED, message)]
+        return [Doubt(NOT_CONVERGED, message)], 0.0
     names, thinning = _names(density), -(-draws // _MOST_JUDGED)
     unknowns = np.moveaxis(trace.values[:, ::thinning, : density.size], 2, 0)
     rhat = np.nan_to_num([compat.rhat(each) for each in unknowns], nan=np.inf, posinf=np.inf)
@@ -50,20 +71,16 @@ def mixing_doubts(density: Density, moves: Moves, trace: Trace, every: int, rng:
             f"(under {LEAST_ESS_A_CHAIN} a chain). Raise draws or thin, or use pm.sample() with NUTS."
         )
         doubts.append(Doubt(NOT_CONVERGED, message))
-    longest = _LONGEST_STAY * chains * draws * every / max(ess.min(), 1)
-    if not doubts and (point := tails.trap(density, moves, trace, longest, rng)) is not None:
-        message = (
-            f"The posterior has a tail in {_furthest(density, trace, point)} that the chains seldom reach and are slow "
-            "to leave, so the draws may show too little of it. Raise thin, or give that unknown a prior with "
-            "lighter tails."
-        )
-        doubts.append(Doubt(_UNEXPLORED, message))
-    if not doubts and (point := tails.unvisited(density, moves, trace, ess.min(), rng)) is not None:
-        message = (
-            f"The posterior has a tail or another mode in {_furthest(density, trace, point)} that this proposal has "
-            'not reached, so the draws leave it out. Use proposal="auto".'
-        )
-        doubts.append(Doubt(_UNEXPLORED, message))
+    return doubts, float(ess.min())
+
+
+def crowd_doubts(density: Density, trace: Trace, rhat: float, settled: bool) -> list[Doubt]:
+    """For chains made of many walkers, whose own R-hat is `rhat`. Joining them must not hide that they stick."""
+    doubts = _disagreements(density, trace)[0]
+    if not doubts and not (settled and rhat <= _HIGHEST_WALKERS_RHAT):
+        cause = f"R-hat among them is {rhat:.2f}" if settled else "their spread still changed when tuning ended"
+        message = f"The sampler's walkers have not mixed: {cause}. Raise thin, narrow the priors, or use pm.sample()."
+        doubts.append(Doubt(NOT_CONVERGED, message))
     return doubts
 
 
@@ -71,6 +88,11 @@ def edge_doubts(density: Density, trace: Trace) -> list[Doubt]:
     """Where the posterior ends only because the ODE fails."""
     if density.stochastic or not trace.totals[..., Total.FAILED].any():
         return []
+    return cut_off_doubts(density, trace)
+
+
+def cut_off_doubts(density: Density, trace: Trace) -> list[Doubt]:
+    """As `edge_doubts`, whether or not the chains have counted failed solves."""
     if (point := tails.cut_off(density, trace)) is None:
         return []
     message = (

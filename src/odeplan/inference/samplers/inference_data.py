@@ -14,13 +14,13 @@ from odeplan._version import __version__
 from odeplan.draws.posterior_format import POSTERIOR_FORMAT
 from odeplan.dynamics.accuracy import check_step
 from odeplan.inference.density.log_posterior import Density
-from odeplan.inference.samplers.chains import Moves, Total, Trace
+from odeplan.inference.samplers.chains import Total, Trace
 from odeplan.support import compat
 from odeplan.support.checks import Array
 from odeplan.support.files import FORMAT_ATTRIBUTE
 
 
-def sample_stats(trace: Trace, moves: Moves, every: int) -> dict[str, Array]:
+def sample_stats(trace: Trace, scale: float, every: int) -> dict[str, Array]:
     """For each draw, the statistics of the `every` moves that led to it."""
     return {
         "accept": trace.totals[..., Total.PROBABILITY] / every,
@@ -28,7 +28,7 @@ def sample_stats(trace: Trace, moves: Moves, every: int) -> dict[str, Array]:
         "failed_solves": trace.totals[..., Total.FAILED].astype(np.int64),
         "lp": trace.logp,
         "n_steps": np.full(trace.logp.shape, every),
-        "scaling": np.full(trace.logp.shape, moves.scale),
+        "scaling": np.full(trace.logp.shape, scale),
     }
 
 

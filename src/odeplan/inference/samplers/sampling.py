@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 
 from odeplan.draws.amounts import draws_needed, draws_wanted
 from odeplan.draws.posterior_draws import Draws
-from odeplan.draws.posterior_format import TrajectoryNames, doubts_attribute
+from odeplan.draws.posterior_format import NOT_CONVERGED, TrajectoryNames, doubts_attribute
 from odeplan.dynamics.meshing import choice_in_words
 from odeplan.errors import ModelError, suggest, warn
 from odeplan.inference.density.log_posterior import Density
@@ -22,11 +22,22 @@ from odeplan.inference.density.self_check import SelfCheck
 from odeplan.inference.filters.filtered_density import FilteredDensity, noisy_rollouts
 from odeplan.inference.missing import without_missing
 from odeplan.inference.rollout_op import rollouts_in
+from odeplan.inference.samplers import crowd
 from odeplan.inference.samplers import tuning as tuner
-from odeplan.inference.samplers.chains import Moves, Trace, run_chains
-from odeplan.inference.samplers.diagnostics import LEAST_ESS_A_CHAIN, Doubt, edge_doubts, mixing_doubts
+from odeplan.inference.samplers.bending import BendingWalkers
+from odeplan.inference.samplers.blocks import BlockWalkers
+from odeplan.inference.samplers.chains import Trace, run_chains
+from odeplan.inference.samplers.diagnostics import (
+    LEAST_ESS_A_CHAIN,
+    Doubt,
+    crowd_doubts,
+    cut_off_doubts,
+    edge_doubts,
+    mixing_doubts,
+)
 from odeplan.inference.samplers.inference_data import check_steps, recorded_draws, sample_stats, to_inference_data
 from odeplan.inference.samplers.particle_tuning import tune_any
+from odeplan.inference.samplers.structure import structure_of
 from odeplan.inference.samplers.tails import reaching
 from odeplan.inference.trajectory import current_model
 from odeplan.kernels import threads
@@ -35,6 +46,7 @@ from odeplan.support.checks import Array, Seed
 from odeplan.support.progress import Bar, progress
 
 _MORE_MOVES = 5
+_MOST_BENT = 24  # unknowns, beyond which the walkers are too few to fit a mixture
 _CONFIDENCE = 0.99  # that of `plan`, by default
 
 
@@ -60,6 +72,9 @@ def sample(
     **pymc_options: Any,
 ) -> compat.InferenceData:
     """Draw from the posterior by tuned Metropolis-Hastings, and return what `pm.sample` returns.
+
+    With the default `tune`, `tuning` and `proposal`, it moves a hierarchical model's subjects in blocks, and follows a
+    curved ridge with a crowd of chains. The posterior's attribute `sampler` says which: `joint`, `blocks` or `bending`.
 
     Warns where the chains disagree, hold few effective draws or stick in a tail, and where failed solves cut the
     posterior off. Each of these also makes the draws' certificates void. With the default `tune` and `proposal`,
@@ -139,12 +154,15 @@ class Run(NamedTuple):
 
 
 class _Chains(NamedTuple):
-    """A run's draws, with how they were made: `spent` moves a chain before them, and one kept in `thin`."""
+    """A run's draws, with how they were made: by what `sampler`, with `spent` moves a chain before them, one kept in
+    `every`, of which the factor `thin` is the user's or that of a second run, and with the random walk's `scale`."""
 
     trace: Trace
-    moves: Moves
+    sampler: str
     spent: int
+    every: int
     thin: int
+    scale: float
     doubts: list[Doubt]
 
 
@@ -177,16 +195,21 @@ def _run_once(model: pm.Model, request: Request, rng: np.random.Generator) -> Ru
         density = density_of(model, _recorded(model, request.var_names), request.filter, rng)
         _require_room(density, request)
         began, given = time.perf_counter(), _given_starts(density, request.initvals, request.chains, rng)
-        trace, moves, spent, thin, doubts = SelfCheck(density).run(
+        trace, sampler, spent, every, thin, scale, doubts = SelfCheck(density).run(
             lambda: _run(density, request, given, rng, bar), lambda found: found.trace.values
         )
-        attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": spent, **density.attributes}
+        attrs = {
+            "sampling_time": time.perf_counter() - began,
+            "tuning_steps": spent,
+            "sampler": sampler,
+            **density.attributes,
+        }
         chosen = [each for each in density.windows if each.grid.system.automatic]
         attrs |= {f"{each.name}_integration": choice_in_words(each.grid.system, each.grid.nodes) for each in chosen}
         points = trace.values[..., : density.size]
         check_steps(density, points)
     attrs |= doubts_attribute(doubt.reason for doubt in doubts)
-    stats = sample_stats(trace, moves, thin * moves.per_draw)
+    stats = sample_stats(trace, scale, every)
     terms = density.log_likelihood(points) if request.pointwise else {}
     pointwise = {name: terms[name] for name in request.pointwise}
     idata = to_inference_data(model, recorded_draws(density, trace.values), stats, attrs, pointwise)
@@ -194,20 +217,54 @@ def _run_once(model: pm.Model, request: Request, rng: np.random.Generator) -> Ru
 
 
 def _run(density: Density, request: Request, given: Array | None, rng: np.random.Generator, bar: Bar) -> _Chains:
-    """Tune the chains and run them; and once more, for longer, if they have not mixed."""
+    """Choose a sampler, tune it and run it; and once more, for longer, if the chains have not mixed."""
     draws, chains, thin = request.draws, request.chains, request.thin
-    tuned = tune_any(density, request.settings, chains, rng, given=given, report=bar.describe)
+    free = request.may_repeat and request.settings.tuning == "auto" and not density.stochastic
+    structure = structure_of(density, rng) if free and given is None and type(density) is Density else None
+    if structure and (found := _in_crowd(density, BlockWalkers(density, structure, rng), request, bar)):
+        return found
+    settings = replace(request.settings, may_give_up=free and density.size <= _MOST_BENT)
+    tuned = tune_any(density, settings, chains, rng, given=given, report=bar.describe)
+    if tuned.struggling is not None:
+        return _bent(density, tuned.struggling, request, rng, bar)
     bar.describe(f"{chains} chains")
     moves, spent, every = tuned.moves, tuned.spent, thin * tuned.moves.per_draw
     trace = run_chains(density, tuned.state, moves, draws, rng, every=every, advance=lambda n: bar.advance(chains * n))
     doubts = mixing_doubts(density, moves, trace, every, rng) if request.checked else []
+    if settings.may_give_up and any(doubt.reason == NOT_CONVERGED for doubt in doubts):
+        return _bent(density, trace.values[..., : density.size].reshape(-1, density.size), request, rng, bar)
     # Tuning overrates the mixing where chains stick in a tail that it happened not to visit.
     if doubts and request.may_repeat:
         bar.describe("again, with more moves a draw")
         moves, spent, thin = reaching(density, moves, trace, rng), spent + draws * every, _MORE_MOVES * thin
         trace = run_chains(density, trace.last, moves, draws, rng, every=_MORE_MOVES * every)
         doubts = mixing_doubts(density, moves, trace, _MORE_MOVES * every, rng)
-    return _Chains(trace, moves, spent, thin, doubts + edge_doubts(density, trace))
+    return _Chains(
+        trace, "joint", spent, thin * moves.per_draw, thin, moves.scale, doubts + edge_doubts(density, trace)
+    )
+
+
+def _bent(density: Density, points: Array, request: Request, rng: np.random.Generator, bar: Bar) -> _Chains:
+    found = _in_crowd(density, BendingWalkers(density, points, rng), request, bar)
+    assert found is not None  # they evaluate the whole density at each move
+    return found
+
+
+def _in_crowd(density: Density, walkers: crowd.Walkers, request: Request, bar: Bar) -> _Chains | None:
+    """The draws of many walkers, unless they have lost track of the density."""
+    spent, autocorrelation_time, settled = crowd.settle(walkers, bar.describe)
+    bar.describe(f"{walkers.name}, {request.chains} chains")
+    every, shape = crowd.moves_a_draw(autocorrelation_time), (request.chains, request.draws)
+    for thin in (request.thin, _MORE_MOVES * request.thin):
+        trace, rhat = crowd.walk(
+            density, walkers, shape, thin * every, bar.advance if thin == request.thin else lambda n: None
+        )
+        if not trace.logp.size:
+            return None
+        doubts = crowd_doubts(density, trace, rhat, settled) if request.checked else []
+        if not doubts:
+            break
+    return _Chains(trace, walkers.name, spent, thin * every, thin, 1.0, doubts + cut_off_doubts(density, trace))
 
 
 def _require_room(density: Density, request: Request) -> None:

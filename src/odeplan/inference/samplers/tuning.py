@@ -31,6 +31,9 @@ _MEASUREMENTS_A_STAGE, _MOST_STAGES, _STAGE_BURN_IN, _STAGE_DRAWS = 5, 40, 200, 
 
 _FIRST_ROUND, _MOST_MOVES, _MOST_MOVES_A_DRAW = 250, 32_000, 60
 
+_PATIENCE, _HOPELESS = 1750, 8  # moves, after which so many for each unknown and effective draw are too many
+_MOST_UNKNOWNS = 300
+
 MOST_SHARE = 0.95
 """Of independence moves. Tuned chains keep some random walk, for the tails that they miss."""
 
@@ -42,6 +45,7 @@ class Settings:
     tuning: str = "auto"
     proposal: Any = "auto"
     tune: int | None = None
+    may_give_up: bool = False
 
     def __post_init__(self) -> None:
         checks.choice(self.tuning, ("auto", "staged", "laplace"), "tuning")
@@ -58,11 +62,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Tuned:
-    """Where the chains stand, how they move, and how many moves each took to get there."""
+    """Where the chains stand, how they move, and how many moves each took to get there.
+
+    Attributes:
+        struggling: Where tuning has given up early because the chains hardly mix, the points of its last round.
+    """
 
     state: Batch
     moves: Moves
     spent: int = 0
+    struggling: Array | None = None
 
 
 def tune(
@@ -75,6 +84,11 @@ def tune(
     report: Callable[[str], None] = lambda stage: None,
 ) -> Tuned:
     """Tune `chains` chains, from the points `given` or else from the prior."""
+    if density.size > _MOST_UNKNOWNS:
+        raise ModelError(
+            f"The model has {density.size} unknowns, and a joint Metropolis update suits at most {_MOST_UNKNOWNS}. "
+            "Use pm.sample() with NUTS or, where they are a system's noise or many subjects, od.sample()."
+        )
     if given is not None and not np.isfinite(density(given).logp).all():
         raise ModelError("The density is not finite at initvals. Choose other values, or leave initvals out.")
     own = _own_proposal(settings.proposal, density.size)
@@ -245,6 +259,8 @@ def adapt(
         learning = settings.mixes or (settings.tuning == "auto" and isinstance(settings.proposal, str))
         if settings.tune is None and (effective > 100 + 15 * size or (not learning and spent > _FIRST_ROUND)):
             break
+        if settings.may_give_up and spent >= _PATIENCE and length * len(points) > _HOPELESS * size * effective:
+            return Tuned(state, moves, tuned.spent + spent, points.reshape(-1, size))
         length *= 2
     return Tuned(state, moves, tuned.spent + spent)
 

@@ -83,7 +83,7 @@ def designs(
 
     `near` says that `start` was designed for nearly the same problem and draws.
     """
-    pool = pool.on(replace(pool.transcription, cushioned=True, precision=_PRECISION))
+    pool = cushioned(pool)
     holding, lost = _HOLDING if near else None, trials.lost
     if 0 < (runaway := running_away(pool)).mean() < risk:
         pool = pool.among(np.flatnonzero(~runaway), pool.costed)
@@ -92,6 +92,11 @@ def designs(
         design = design_for(pool, aim, risk, method, start, holding)
         start, holding = design.solution.controls, design.holding
         yield Attempt(design, share=share)
+
+
+def cushioned(pool: Shooting) -> Shooting:
+    """As a design for a risk sees the problem."""
+    return pool.on(replace(pool.transcription, cushioned=True, precision=_PRECISION))
 
 
 def aims(designs: int, trials: Trials, lost: int, risk: float, confidence: float) -> Iterator[tuple[float, float]]:

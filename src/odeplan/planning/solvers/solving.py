@@ -7,6 +7,7 @@ import numpy as np
 from odeplan.dynamics.accuracy import check_step, extreme_lanes
 from odeplan.errors import ModelError, SolverError, warn
 from odeplan.planning.shooting import Shooting, Solution
+from odeplan.planning.solvers.choosing import chosen
 from odeplan.planning.solvers.ipopt import solve_ipopt, suits_ipopt
 from odeplan.planning.solvers.restarts import other_starts, rank
 from odeplan.planning.solvers.sqp import LEFT_SAFETY, STALLED, solve_sqp
@@ -24,6 +25,12 @@ def solve(shooting: Shooting, method: str, start: Array | None = None) -> Soluti
 
     From a safe start it ends safe. Before an unsafe answer becomes a verdict, `solve_elsewhere` must follow.
     """
+    relaxed = _relaxed(shooting, method, start)
+    return chosen(shooting, relaxed) if shooting.transcription.problem.stated.choices else relaxed
+
+
+def _relaxed(shooting: Shooting, method: str, start: Array | None) -> Solution:
+    """As `solve`, as if each control could take any value between its choices."""
     start = None if start is None else shooting.transcription.admissible(start)
     warm = start is not None and shooting.evaluate(start).finite
     start = start if warm and start is not None else _guess(shooting)
@@ -56,7 +63,7 @@ def reference(shooting: Shooting, method: str, start: Array | None) -> tuple[Sol
         solution = solve_ipopt(shooting, guess, held=True)
         simulated = shooting.evaluate(solution.controls).finite
         return solution, bool(solution.doubt) or not simulated or shooting.amplification(solution.controls) > UNSTABLE
-    solution = solve(shooting, method, start)
+    solution = _relaxed(shooting, method, start)
     states = shooting.paths(solution.controls)[:, : len(shooting.system.states), 0]
     return replace(solution, states=states), shooting.amplification(solution.controls) > UNSTABLE
 
@@ -171,7 +178,11 @@ def least_violating(shooting: Shooting, solution: Solution) -> Solution:
     An excess that nothing can prevent, such as one at the start, would otherwise license its like at all times.
     """
     outcome, transcription = shooting.evaluate(solution.controls), shooting.transcription
-    if not outcome.finite or shooting.amplification(solution.controls) > UNSTABLE:
+    if (
+        not outcome.finite
+        or transcription.problem.stated.choices
+        or shooting.amplification(solution.controls) > UNSTABLE
+    ):
         return solution
     ceilings = (transcription.groups @ outcome.excess) * transcription.hard
     weight = 1e3 * (abs(shooting.penalised(outcome)) or 1.0) / (ceilings.max() ** 2 * transcription.problem.horizon)

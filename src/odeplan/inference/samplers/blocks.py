@@ -1,0 +1,135 @@
+"""A transition for hierarchical models, whose cost grows with the number of subjects and not with its square.
+
+Given the shared unknowns the blocks are independent, so one solve serves a proposal for each, and each is accepted on
+its own terms. The shared unknowns then move twice: with the blocks held, which mixes well where each subject has much
+data, and with the blocks carried along, which does where it has little (interweaving; Yu and Meng, 2011).
+"""
+
+import math
+
+import numpy as np
+
+from odeplan.inference.density.log_posterior import Density
+from odeplan.inference.samplers.crowd import accepts
+from odeplan.inference.samplers.structure import Structure
+from odeplan.support.checks import Array
+
+_WALKERS, _DEGREES, _TARGET = 64, 6, 0.35
+_CHEAP_STEPS = 2  # of each shared unknown that only the prior has
+
+
+class BlockWalkers:
+    """They begin around the structure's start."""
+
+    name, round, kept = "blocks", 16, _WALKERS
+
+    def __init__(self, density: Density, structure: Structure, rng: np.random.Generator) -> None:
+        self.density, self.structure, self.rng = density, structure, rng
+        shared, self.own = structure.shared, np.concatenate([each.ravel() for each in structure.blocks])
+        self.watched, measured = (
+            shared if shared.size else self.own[:8],
+            structure.in_likelihood.sum(axis=1)[shared] > 0,
+        )
+        self.measured, self.hyper = shared[measured], shared[~measured]
+        self.points = structure.start + 0.05 * structure.scale * rng.standard_normal((_WALKERS, density.size))
+        self.points[~np.isfinite(density(self.points).logp)] = structure.start
+        self.terms, self.priors = np.vstack(density.by_term(self.points)), structure.in_prior.shape[1]
+        # Steps relative to each shared unknown's spread, with the blocks held and carried; tries and successes.
+        self.steps, self.tally = np.ones((2, density.size)), np.zeros((2, 2, density.size))
+        self.fit(self.points[:, None] + 0.1 * structure.scale * rng.standard_normal((_WALKERS, 2, density.size)))
+
+    def fit(self, visited: Array) -> None:
+        points = visited[:, visited.shape[1] // 3 :].reshape(-1, visited.shape[2])
+        self.centre, self.spread = points.mean(axis=0), points.std(axis=0) + 1e-9 * self.structure.scale
+        offsets, self.factors = points - self.centre, []
+        for block in self.structure.blocks:
+            covariances = np.einsum("nbi,nbj->bij", offsets[:, block], offsets[:, block]) / len(points)
+            self.factors.append(
+                np.linalg.cholesky(covariances + 1e-4 * np.eye(block.shape[1]) * self.spread[block, None] ** 2)
+            )
+        self.inverses = [np.linalg.inv(each) for each in self.factors]
+        rates = (self.tally[1] + _TARGET) / (self.tally[0] + 1)
+        self.steps, self.tally[:] = np.minimum(self.steps * np.clip(rates / _TARGET, 0.3, 2), 3), 0
+        # Where the model itself is not centred, the blocks follow a shared unknown by their regression on it.
+        standard = offsets / self.spread
+        correlations = standard[:, self.measured].T @ standard / len(points)
+        self.slopes = np.where(np.abs(correlations) > 3 / math.sqrt(len(visited)), correlations, 0) * self.spread
+
+    @np.errstate(all="ignore")
+    def move(self) -> Array:
+        accepted = self._move_blocks()
+        for unknown in np.tile(self.hyper, _CHEAP_STEPS):
+            self._move_shared(np.full(len(self.points), unknown), carried=False, solved=False)
+        for some, carried in ((self.measured, False), (self.structure.shared, True)):
+            if some.size:
+                self._move_shared(self.rng.choice(some, len(self.points)), carried=carried, solved=True)
+        return (accepted + self._move_blocks()) / 2
+
+    def _move_blocks(self) -> Array:
+        """Each block takes a step, or leaps to a draw of its fitted distribution or of its prior."""
+        rng, proposed, corrections = self.rng, self.points.copy(), []
+        centres, widths = self._priors_given(self.points)
+        for block, factor, inverse in zip(self.structure.blocks, self.factors, self.inverses, strict=True):
+            here, size = self.points[:, block], block.shape[1]
+            kind, normal = rng.choice(3, here.shape[:2], p=[0.3, 0.55, 0.15]), rng.standard_normal(here.shape)
+            shaped = np.einsum("bij,nbj->nbi", factor, normal)
+            step = 2.38 / math.sqrt(size) * np.exp(rng.uniform(-1.5, 0.3, kind.shape))[..., None]
+            radius = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, kind.shape))[..., None]
+            options = [
+                here + step * shaped,
+                self.centre[block] + radius * shaped,
+                centres[:, block] + widths[:, block] * normal,
+            ]
+            proposed[:, block] = there = np.choose(kind[..., None], options)
+            fitted = [
+                np.sum(np.einsum("bij,nbj->nbi", inverse, each - self.centre[block]) ** 2, axis=2)
+                for each in (here, there)
+            ]
+            by_fit = (_DEGREES + size) / 2 * (np.log1p(fitted[1] / _DEGREES) - np.log1p(fitted[0] / _DEGREES))
+            by_prior = np.sum(normal**2 - ((here - centres[:, block]) / widths[:, block]) ** 2, axis=2) / 2
+            corrections.append(np.choose(kind, [0, by_fit, by_prior]).T)
+        terms = np.vstack(self.density.by_term(proposed))
+        taken = accepts(self.structure.terms @ (terms - self.terms) + np.vstack(corrections), rng)
+        self.terms = np.where(self.structure.terms.T @ taken > 0, terms, self.terms)
+        sizes = np.concatenate([np.full(len(each), each.shape[1]) for each in self.structure.blocks])
+        self.points[:, self.own] = np.where(
+            taken.repeat(sizes, axis=0).T, proposed[:, self.own], self.points[:, self.own]
+        )
+        return taken.mean(axis=0)
+
+    def _move_shared(self, unknowns: Array, *, carried: bool, solved: bool) -> None:
+        """Each walker steps in one of the `unknowns`. Unless the ODE is to be `solved`, only the prior has them."""
+        rng, proposed, every, log_jacobian = self.rng, self.points.copy(), np.arange(len(self.points)), 0.0
+        change = 2.4 * self.steps[int(carried), unknowns] * rng.standard_normal(len(every))
+        proposed[every, unknowns] += change * self.spread[unknowns]
+        if carried:
+            followed = np.isin(unknowns, self.measured)
+            (centres, widths), (moved, wider) = self._priors_given(self.points), self._priors_given(proposed)
+            ratios = np.where(followed[:, None], 1, wider / widths)[:, self.own]
+            proposed[:, self.own] = (moved + wider / widths * (self.points - centres))[:, self.own]
+            along = change[followed, None] * self.slopes[np.searchsorted(self.measured, unknowns[followed])]
+            proposed[np.ix_(followed, self.own)] = (self.points[followed] + along)[:, self.own]
+            log_jacobian = np.log(ratios).sum(axis=1)
+        terms = np.vstack(self.density.by_term(proposed)) if solved else self.density.prior_terms(proposed)
+        old = self.terms[: len(terms)]
+        taken = accepts((terms - old).sum(axis=0) + log_jacobian, rng)
+        self.points[taken], old[:, taken] = proposed[taken], terms[:, taken]
+        self.tally[:, int(carried)] += [np.bincount(unknowns, each, self.density.size) for each in (None, taken)]
+
+    def _priors_given(self, points: Array) -> tuple[Array, Array]:
+        """The mean and sd of each unknown's prior, were it normal. They depend on the shared ones of `points` alone."""
+        probes = np.tile(points, (3, 1, 1))
+        probes[..., self.own] = (self.centre + np.array([-1, 0, 1])[:, None, None] * self.spread)[..., self.own]
+        terms = self.density.prior_terms(probes.reshape(-1, points.shape[1]))
+        low, middle, high = (self.structure.in_prior @ terms).T.reshape(probes.shape)
+        bend = 2 * middle - low - high
+        sound = np.isfinite(bend) & (bend > 1e-6)
+        centres = self.centre + np.where(sound, self.spread * (high - low) / (2 * bend), 0)
+        return centres, self.spread / np.sqrt(np.where(sound, bend, 1))
+
+    def take(self, index: Array) -> None:
+        self.points, self.terms = self.points[index], self.terms[:, index]
+
+    def agrees(self, logp: Array) -> bool:
+        """It does not if an unknown has a part in a term that did not move with it at the probes."""
+        return bool(np.allclose(logp, self.terms.sum(axis=0), rtol=1e-9, atol=1e-6))

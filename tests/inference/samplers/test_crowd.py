@@ -1,0 +1,99 @@
+"""The samplers for ridges and for subjects, against quadrature."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import odeplan as od
+from analysis.speed import hard_models
+from odeplan.inference.samplers import blocks
+
+
+def agrees(draws, values, log_weights):
+    """Whether the draws' distribution is that on a grid, but for chance in a thousand independent ones."""
+    levels, which = np.unique(values.ravel(), return_inverse=True)
+    weights = np.bincount(which, special.softmax(log_weights, axis=None).ravel())
+    return (
+        stats.kstest(np.ravel(draws), lambda x: np.interp(x, levels, weights.cumsum() - weights / 2)).statistic < 0.05
+    )
+
+
+def test_walkers_follow_a_thin_curved_ridge():
+    with pm.Model():
+        first, second = pm.LogNormal("first", -1, 1.5), pm.LogNormal("second", -1, 1)
+        pm.Normal("y", first + second, 0.0002, observed=0.8)
+        posterior = od.sample(random_seed=0, progressbar=False).posterior
+    along = np.linspace(1e-5, 0.8 - 1e-5, 20_000)
+    assert posterior.attrs["sampler"] == "bending"
+    assert agrees(
+        posterior["first"],
+        along,
+        stats.lognorm.logpdf(along, 1.5, 0, 1 / np.e) + stats.lognorm.logpdf(0.8 - along, 1, 0, 1 / np.e),
+    )
+
+
+@pytest.mark.parametrize(("error", "centred"), [(1.0, True), (0.1, True), (0.1, False)])
+def test_blocks_find_the_posterior_of_a_hierarchy_in_either_form(error, centred):
+    values = np.random.default_rng(1).normal(1, np.hypot(0.4, error), 24)
+    with pm.Model():
+        mean, spread = pm.Normal("mean", 0, 2), pm.HalfNormal("spread", 1)
+        own = pm.Normal("own", mean, spread, shape=24) if centred else mean + spread * pm.Normal("own", shape=24)
+        pm.Normal("y", own, error, observed=values)
+        posterior = od.sample(random_seed=0, progressbar=False).posterior
+    means, spreads = np.meshgrid(np.linspace(0, 2, 300), np.linspace(0.002, 2, 300))
+    logp = (
+        stats.norm.logpdf(values[:, None, None], means, np.hypot(spreads, error)).sum(axis=0)
+        - means**2 / 8
+        - spreads**2 / 2
+    )
+    assert posterior.attrs["sampler"] == "blocks"
+    assert agrees(posterior["mean"], means, logp)
+    assert agrees(posterior["spread"], spreads, logp)
+
+
+def test_thirty_subjects_of_an_ode_agree_with_quadrature():
+    posterior = od.sample(model=hard_models.thirty_subjects(), random_seed=0, progressbar=False).posterior
+    (times, values), (nodes, weights) = hard_models.one_reading_each(), special.roots_hermitenorm(40)
+    means, spreads = np.meshgrid(np.linspace(-1, 0, 100), np.linspace(0.01, 0.9, 100))
+    rates = np.exp(means[..., None] + spreads[..., None] * nodes)
+    logp = sum(
+        np.log(stats.norm.pdf(y, -rates * t, 0.25) @ weights + 1e-300) for t, y in zip(times, values, strict=True)
+    )
+    assert agrees(posterior["spread"], spreads, logp - means**2 / 2 - 2 * spreads**2)
+
+
+def test_blocks_that_are_not_independent_after_all_are_given_up(monkeypatch):
+    monkeypatch.setattr(blocks.BlockWalkers, "agrees", lambda self, logp: False)
+    with pm.Model():
+        pm.Normal("own", shape=16)
+        assert od.sample(random_seed=0, progressbar=False).posterior.attrs["sampler"] == "joint"
+
+
+def test_the_planner_takes_a_named_subject_or_a_new_one():
+    subjects = {"ann": {"start": 0, "times": [1, 2], "doses": {"a": od.Doses([0], [10])}}, "new": {"start": 0}}
+    with pm.Model():
+        path = od.population(
+            hard_models.DECAY, subjects, params={"rate": pm.LogNormal("rate", 0, 0.3, shape=2)}, initial={"a": 0}
+        )
+        pm.Normal("y", path["a"], 0.01, observed=10 * np.exp([-0.7, -1.4]))
+        idata = od.sample(risk=0.1, random_seed=0, progressbar=False)
+    stated = {
+        "controls": {"a": (0, 99)},
+        "dose_costs": {"a": 1},
+        "terminal_constraints": lambda t, x, p: {"low": 3 - x.a},
+    }
+    doses = [
+        od.plan(
+            idata,
+            od.Problem(hard_models.DECAY, horizon=1, intervals=1, **stated),
+            name=f"ode_{name}",
+            risk=0.1,
+            random_seed=0,
+        ).controls["a"][0]
+        for name in subjects
+    ]
+    assert doses[0] == pytest.approx(3 * np.exp(0.7) - 10 * np.exp(-1.4), rel=0.01)
+    assert 0.05 < stats.norm.sf(np.log(np.log(doses[1] / 3)) / 0.3) < 0.1
+    with pm.Model(), pytest.raises(od.ModelError, match="3 values for 2 subjects"):
+        od.population(hard_models.DECAY, subjects, params={"rate": [1, 2, 3]}, initial={"a": 0})
