@@ -70,7 +70,7 @@ def oral_population(table: pd.DataFrame) -> pm.Model:
         theophylline.dynamics,
         states=theophylline.system.states,
         params=theophylline.system.params,
-        step=0.1,
+        step=0.05,
         tolerance=0.05,
     )
     with pm.Model() as model:

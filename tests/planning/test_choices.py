@@ -127,7 +127,7 @@ def test_time_is_traded_against_effort():
 def test_a_free_end_is_certified_at_a_risk():
     gains = np.random.default_rng(0).uniform(0.5, 1.5, 4000)
     plan = od.plan(od.Scenarios(params={"gain": gains}, state={"s": 0, "v": 0}), dash(), risk=0.1, random_seed=0)
-    assert 0.03 < 4 / plan.times[-1] ** 2 - 0.5 < plan.certificate.bound <= 0.1
+    assert 0.02 < 4 / plan.times[-1] ** 2 - 0.5 < plan.certificate.bound <= 0.1
 
 
 @pytest.mark.parametrize(

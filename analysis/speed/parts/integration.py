@@ -74,11 +74,13 @@ def _cases(seed: int, quick: bool) -> Iterator[tuple[str, tuple[od.System, dict[
 
 
 def _record(name: str) -> od.Record:
-    times = np.arange(0, 241, 5.0) if name == "t1d" else np.array([0, 0.5, 1, 2, 4, 8, 12, 24])
+    times = np.array([0, 0.5, 1, 2, 4, 8, 12, 24]) if name == "theophylline" else np.arange(0, 241, 5.0)
     first = np.where(times == 0, 1.0, np.nan)
-    columns = (
-        {"glucose": 150, "basal_rate": first, "carbs": 50 * first} if name == "t1d" else {"conc": 5, "dose": 4 * first}
-    )
+    columns = {
+        "t1d": {"glucose": 150, "basal_rate": first, "carbs": 50 * first},
+        "tanks": {"level": 5, "pump": 3 * first},
+        "theophylline": {"conc": 5, "dose": 4 * first},
+    }[name]
     return od.read_record(pd.DataFrame({"time": times} | columns))
 
 

@@ -1,6 +1,8 @@
 """A trajectory's grid, for a system that has to be adapted to its unknowns. Their priors say what to expect."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,8 @@ from odeplan.kernels.scan import WIDTH
 from odeplan.support.checks import Array
 
 _DRAWS, _MOST_STEPS = 256, 4000
+
+_expected: ContextVar[Mapping[Variable, Array] | None] = ContextVar("expected", default=None)
 
 
 def split_unknown(known: Known) -> tuple[Known, dict[str, Told], dict[str, Variable]]:
@@ -57,7 +61,7 @@ def grid_under_prior(
     delayed = any(isinstance(term, str) for each in system.routes.values() for term in (each.lag, each.duration))
     if not delayed and not system.automatic:
         return Grid.covering(routed(system, known, span, {}, told), known, *span, times)
-    initial, params, hidden = _drawn(model, graphs)
+    initial, params, hidden = under_prior(model, graphs)
     system = routed(system, known, span, dict(zip(system.params, params, strict=True)), told, every_draw=False)
     grid = Grid.covering(system, known, *span, times)
     if not system.automatic:
@@ -68,13 +72,28 @@ def grid_under_prior(
     return meshed(grid, initial, params, np.append(times, span[1]), _MOST_STEPS)
 
 
-def _drawn(model: pm.Model, graphs: Sequence[Variable]) -> list[Array]:
+@contextmanager
+def expecting(values: Mapping[Variable, Array]) -> Iterator[None]:
+    """Within this block, `under_prior` takes these values of the free variables, with the lanes last, for its draws."""
+    token = _expected.set(values)
+    try:
+        yield
+    finally:
+        _expected.reset(token)
+
+
+def under_prior(model: pm.Model, graphs: Sequence[Variable]) -> list[Array]:
     """The finite draws of each of the `graphs` from the prior, one a column. A model always gets the same."""
-    model, used = model.root, set(ancestors(graphs))
-    variables = [rv for rv in model.free_RVs if rv in used]
-    drawn = draw_prior(model, variables, _DRAWS, np.random.default_rng(0)) if variables else []
-    values = [np.moveaxis(each, 0, -1) for each in drawn]
-    inputs = {model.rvs_to_values[rv]: each[..., 0] for rv, each in zip(variables, values, strict=True)}
-    found = [join([each], _DRAWS) for each in Program(inputs, model.replace_rvs_by_values(list(graphs)))(*values)]
+    values, model, used = _expected.get(), model.root, set(ancestors(graphs))
+    if values is None:
+        variables = [rv for rv in model.free_RVs if rv in used]
+        drawn = draw_prior(model, variables, _DRAWS, np.random.default_rng(0)) if variables else []
+        values = {model.rvs_to_values[rv]: np.moveaxis(each, 0, -1) for rv, each in zip(variables, drawn, strict=True)}
+        graphs = model.replace_rvs_by_values(list(graphs))
+    program, lanes = (
+        Program({k: v[..., 0] for k, v in values.items()}, graphs),
+        max([1, *(v.shape[-1] for v in values.values())]),
+    )
+    found = [join([each], lanes) for each in program(*values.values())]
     finite = np.isfinite(np.vstack(found)).all(axis=0)
     return [np.nan_to_num(each[:, finite] if finite.any() else each) for each in found]

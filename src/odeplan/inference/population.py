@@ -42,7 +42,7 @@ def population(
     )
     paths = []
     for (subject, given), own_params, own_initial in zip(subjects.items(), *shared, strict=True):
-        own = {"times": []} | checks.named(given, _OWN, f"subjects[{subject!r}]", complete=False)
+        own: dict[str, Any] = {"times": []} | checks.named(given, _OWN, f"subjects[{subject!r}]", complete=False)
         if "start" not in own:
             raise ModelError(f"subjects[{subject!r}] has no entry for 'start'. Give the time of its initial state.")
         paths.append(trajectory(system, params=own_params, initial=own_initial, name=f"{name}_{subject}", **own))

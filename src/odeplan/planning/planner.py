@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -150,13 +151,13 @@ def _roughly(
     problem: Problem,
     start: Array | None,
 ) -> tuple[Rank, Array]:
-    """How good a plan this problem allows. For a `risk` it is the safest that the search may need."""
+    """How good a plan this problem allows. For a `risk` that is the search's second attempt, should the first fail."""
     shooting, trials, _ = prepared(problem)
     start = start if start is not None and start.shape == shooting.transcription.limits[0].shape else None
     if risk is None or trials is None:
         controls = solve(shooting, method, start).controls
         return rank(shooting, controls), controls
-    aim = min(aim for _, aim in risks.aims(len(shooting.lanes), trials, trials.lost, risk, confidence))
+    aim = min(aim for _, aim in islice(risks.aims(len(shooting.lanes), trials, trials.lost, risk, confidence), 2))
     design = design_for(risks.cushioned(shooting), aim, aim, method, start, None)
     return rank(design.shooting, design.solution.controls), design.solution.controls
 

@@ -76,10 +76,10 @@ class BendingWalkers:
     @np.errstate(all="ignore")
     def move(self) -> Array:
         rng, (count, size), self.count = self.rng, self.points.shape, self.count + 1
-        here, every, leaping = _log_total(self.parts), np.arange(count), rng.random(count) < 0.5
+        here, every, leaping = _log_total(self.parts), np.arange(count), rng.random(len(self.points)) < 0.5
         chances = np.where(leaping, self.shares[:, None], np.exp(self.parts - here))
         chosen = np.minimum((chances.cumsum(axis=0) < rng.random(count)).sum(axis=0), len(chances) - 1)
-        steps = 2.38 / math.sqrt(size) * np.exp(rng.uniform(*_STEP_SIZES, count))
+        steps = 2.38 / math.sqrt(size) * np.exp(rng.uniform(_STEP_SIZES[0], _STEP_SIZES[1], count))
         radii = np.where(leaping, np.sqrt(_DEGREES / rng.chisquare(_DEGREES, count)), steps)
         offsets = radii[:, None] * np.einsum("nij,nj->ni", self.factors[chosen], rng.standard_normal((count, size)))
         proposed = np.where(leaping[:, None], self.centres[chosen], self.points) + offsets

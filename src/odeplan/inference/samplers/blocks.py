@@ -99,7 +99,8 @@ class BlockWalkers:
 
     def _move_shared(self, unknowns: Array, *, carried: bool, solved: bool) -> None:
         """Each walker steps in one of the `unknowns`. Unless the ODE is to be `solved`, only the prior has them."""
-        rng, proposed, every, log_jacobian = self.rng, self.points.copy(), np.arange(len(self.points)), 0.0
+        rng, proposed, every = self.rng, self.points.copy(), np.arange(len(self.points))
+        log_jacobian = np.zeros(len(every))
         change = 2.4 * self.steps[int(carried), unknowns] * rng.standard_normal(len(every))
         proposed[every, unknowns] += change * self.spread[unknowns]
         if carried:

@@ -15,7 +15,7 @@ from odeplan.inference.samplers.chains import Survey, Total, Trace
 from odeplan.support import compat
 from odeplan.support.checks import Array
 
-_LEAST_ROUNDS, _MOST_ROUNDS, _SETTLED_FOR = 8, 60, 3
+_LEAST_ROUNDS, _MOST_ROUNDS = 8, 100
 _MOST_MOVES_A_DRAW = 200
 _SAMPLED = 48  # unknowns whose mixing is measured, where there are more
 
@@ -55,7 +55,8 @@ def settle(walkers: Walkers, report: Callable[[str], None]) -> tuple[int, float,
         report(f"adapting {len(walkers.points)} walkers, round {len(rounds) + 1}")
         visited = np.stack([(walkers.move(), walkers.points.copy())[1] for _ in range(walkers.round)], axis=1)
         rounds.append(np.quantile(visited[..., walkers.watched], [0.03, 0.25, 0.5, 0.75, 0.97], axis=(0, 1)))
-        if settled := len(rounds) >= _LEAST_ROUNDS and _alike(rounds[-1 - _SETTLED_FOR], rounds[-1], len(visited)):
+        # Walkers that still creep along a ridge do so ever more slowly, so the comparison reaches back half the way.
+        if settled := len(rounds) >= _LEAST_ROUNDS and _alike(rounds[len(rounds) // 2], rounds[-1], len(visited)):
             break
         walkers.fit(visited)
     size = visited.shape[2]
@@ -90,7 +91,7 @@ def walk(
     walkers.take(np.arange(chains * each) % len(walkers.points))
     length, logp, values, accepted = math.ceil(draws / each), [], [], []
     for k in range(length):
-        accepted.append(sum(walkers.move() for _ in range(every)))
+        accepted.append(np.sum([walkers.move() for _ in range(every)], axis=0))
         batch = density(walkers.points)
         if not walkers.agrees(batch.logp):
             return Trace(np.empty(0), np.empty(0), np.empty(0), _NO_SURVEY), math.nan

@@ -115,7 +115,7 @@ class Metropolis(pm.Metropolis):
                 trace = run_chains(density, density(current[None]), moves, draws, self.rng, every=moves.per_draw)
                 # A warning would be lost in PyMC's worker processes, so the planner learns of it from the statistics.
                 cut_off = not self.tune and not others and bool(edge_doubts(density, trace))
-            stats = sample_stats(trace, moves, moves.per_draw) | {"cut_off": np.full((1, draws), cut_off)}
+            stats = sample_stats(trace, moves.scale, moves.per_draw) | {"cut_off": np.full((1, draws), cut_off)}
             self._ready = deque(
                 (trace.values[0, k], {name: each[0, k] for name, each in stats.items()}) for k in range(draws)
             )

@@ -10,7 +10,7 @@ from odeplan.dynamics.failures import failure_of
 from odeplan.dynamics.rollout import forward_scan, rollout
 from odeplan.errors import SolverError
 from odeplan.inference.density.log_posterior import Density
-from odeplan.inference.density.prior_draws import may_have_lumps
+from odeplan.inference.density.prior_draws import given_start, may_have_lumps
 from odeplan.inference.samplers.climbing import climb
 from odeplan.support.checks import Array
 
@@ -63,7 +63,7 @@ def prior_starts(density: Density, count: int, rng: np.random.Generator, loose: 
 
 
 def _in_rare_lumps(density: Density, start: Array, rng: np.random.Generator) -> Array:
-    """Starts as far apart as possible, where a prior may have several modes.
+    """Starts as far apart as possible, where a prior may have several modes; and the prior's own first point.
 
     The best of some prior draws seldom lies in a light one, such as a fault that is given a chance of 1%.
     """
@@ -76,7 +76,8 @@ def _in_rare_lumps(density: Density, start: Array, rng: np.random.Generator) -> 
     standard, chosen = (draws / prior_scale(draws))[:, lumpy], [0]
     for _ in range(_LUMP_STARTS):
         chosen.append(int(np.linalg.norm(standard[:, None] - standard[chosen], axis=2).min(axis=1).argmax()))
-    return draws[chosen[1:]]
+    own = given_start(density.model, density.moved, dict.fromkeys(density.moved, "support_point"), rng)[None]
+    return np.vstack([draws[chosen[1:]], own[np.isfinite(density(own).logp)]])
 
 
 def _best_of(size: int, logp: Array) -> Array:

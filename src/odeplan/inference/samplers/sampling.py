@@ -231,14 +231,14 @@ def _run(density: Density, request: Request, given: Array | None, rng: np.random
     moves, spent, every = tuned.moves, tuned.spent, thin * tuned.moves.per_draw
     trace = run_chains(density, tuned.state, moves, draws, rng, every=every, advance=lambda n: bar.advance(chains * n))
     doubts = mixing_doubts(density, moves, trace, every, rng) if request.checked else []
-    if settings.may_give_up and any(doubt.reason == NOT_CONVERGED for doubt in doubts):
-        return _bent(density, trace.values[..., : density.size].reshape(-1, density.size), request, rng, bar)
     # Tuning overrates the mixing where chains stick in a tail that it happened not to visit.
     if doubts and request.may_repeat:
         bar.describe("again, with more moves a draw")
         moves, spent, thin = reaching(density, moves, trace, rng), spent + draws * every, _MORE_MOVES * thin
         trace = run_chains(density, trace.last, moves, draws, rng, every=_MORE_MOVES * every)
         doubts = mixing_doubts(density, moves, trace, _MORE_MOVES * every, rng)
+    if settings.may_give_up and any(doubt.reason == NOT_CONVERGED for doubt in doubts):
+        return _bent(density, trace.values[..., : density.size].reshape(-1, density.size), request, rng, bar)
     return _Chains(
         trace, "joint", spent, thin * moves.per_draw, thin, moves.scale, doubts + edge_doubts(density, trace)
     )

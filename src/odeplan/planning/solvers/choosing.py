@@ -137,10 +137,8 @@ class _Search:
     def branch(self, relaxed: Array) -> None:
         """Depth first, on the earliest control that lies between two options, and towards the nearer one first."""
         stack = [(*self.shooting.transcription.limits, relaxed, -np.inf)]
-        solves = min(
-            max(_BRANCHING / (_LANES_A_SOLVE * len(self.shooting.nodes)), self.mixed * 2 * len(self.places)),
-            _MOST_SOLVES,
-        )
+        affordable = _BRANCHING // (_LANES_A_SOLVE * len(self.shooting.nodes))
+        solves = min(max(int(affordable), int(self.mixed) * 2 * len(self.places)), _MOST_SOLVES)
         while stack and solves > 0:
             low, high, start, bound = stack.pop()
             if self._beats(bound):
