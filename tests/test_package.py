@@ -17,7 +17,7 @@ def test_the_public_names_are_the_promised_ones():
     promised = """Certificate Controller DataError Doses Event Expression ForecastCheck InfeasibleError Measurements
     Metropolis ModelError ModelFile OdeplanError OdeplanWarning Plan Problem Pulses Ramps Record Route
     Scenarios Sensor SolverError Steps Symbols System certify check_forecasts kalman_filter plan population
-    read_record sample simulate trajectory"""
+    read_petab read_record read_sbml sample simulate trajectory"""
     assert od.__all__ == promised.split()
     assert all(getattr(getattr(od, name), "__name__", "Expression") == name for name in od.__all__)
 

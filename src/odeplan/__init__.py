@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from odeplan.errors import OdeplanError as OdeplanError
     from odeplan.errors import OdeplanWarning as OdeplanWarning
     from odeplan.errors import SolverError as SolverError
+    from odeplan.formats.petab import read_petab as read_petab
+    from odeplan.formats.sbml import read_sbml as read_sbml
     from odeplan.inference.population import population as population
     from odeplan.inference.samplers.metropolis import Metropolis as Metropolis
     from odeplan.inference.samplers.sampling import sample as sample
@@ -59,6 +61,8 @@ _HOMES = {
     "dynamics.tracing": ("Expression", "Symbols"),
     "errors": ("DataError", "InfeasibleError", "ModelError", "OdeplanError", "OdeplanWarning", "SolverError"),
     "inference.samplers.metropolis": ("Metropolis",),
+    "formats.petab": ("read_petab",),
+    "formats.sbml": ("read_sbml",),
     "inference.population": ("population",),
     "inference.trajectory": ("trajectory",),
     "inference.samplers.sampling": ("sample",),
