@@ -54,6 +54,8 @@ nav:
       - how-to/own-model.md
       - how-to/three-models.md
       - how-to/records.md
+      - how-to/dosing-tables.md
+      - how-to/sbml.md
       - how-to/forecast-check.md
       - how-to/process-noise.md
       - how-to/feedback.md

@@ -34,3 +34,8 @@ def entries():
         return [(round(time, 6), round(value, 6)) for time, value in rows.itertuples(index=False)]
 
     return entries
+
+
+@pytest.fixture
+def everything(entries):
+    return lambda record: {name: entries(record, name) for name in record.columns}

@@ -54,6 +54,9 @@ def _reader(
     decimal: Annotated[str | None, Option(metavar="MARK", help="The decimal mark: a point or a comma.")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The encoding of text, such as cp1251.")] = None,
     sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet, by name or number.")] = None,
+    long_acting_from: Annotated[
+        float | None, Option(metavar="UNITS", help="Insulin of no stated kind is long-acting from this amount on.")
+    ] = None,
 ) -> Reader:
     """The function that reads these records for a model."""
 
@@ -70,6 +73,7 @@ def _reader(
             decimal=decimal,
             encoding=encoding,
             sheet=sheet,
+            long_acting_from=long_acting_from,
         )
         return model.prepare(record, window)
 

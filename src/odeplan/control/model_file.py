@@ -111,7 +111,9 @@ class ModelFile:
         """The PyMC model of a prepared record."""
         from odeplan.inference.missing import without_missing
 
-        return without_missing(self._call(self.module.model, record, "Model", "model"))
+        model = self._call(self.module.model, record, "Model", "model")
+        record.require_told_apart()
+        return without_missing(model)
 
     def problem(self, record: Record, *, feedback: bool = False) -> Problem:
         """The planning problem of a prepared record: with the file's sensors if there is `feedback`, and else none."""

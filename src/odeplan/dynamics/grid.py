@@ -14,6 +14,7 @@ from odeplan.dynamics.input_values import require_plain
 from odeplan.dynamics.inputs import Constant, Doses, Signal, as_doses, as_input
 from odeplan.dynamics.line_tables import Sent
 from odeplan.dynamics.methods import STAGES
+from odeplan.dynamics.routes import Route, require_durations
 from odeplan.dynamics.step import has_clock
 from odeplan.dynamics.system import System, longest_step
 from odeplan.errors import DataError, ModelError
@@ -45,7 +46,10 @@ class Known(Sent):
                 raise ModelError(
                     f"{name!r} is algebraic and follows from its equation, so it takes no dose. Use another state."
                 )
-        return cls(signals, {name: as_doses(each, f"doses[{name!r}]", unknown=unknown) for name, each in dosed.items()})
+        dosed = {name: as_doses(each, f"doses[{name!r}]", unknown=unknown) for name, each in dosed.items()}
+        for name, each in dosed.items():
+            require_durations(name, system.routes.get(name, Route()), each.durations)
+        return cls(signals, dosed)
 
 
 @dataclass(frozen=True)

@@ -307,6 +307,8 @@ def _total(parts: list[Signal], times: Array, t: Array, piece: Array) -> Array:
 class Doses:
     """Instant additions to a state. The state at `t` holds the doses strictly before `t`. Doses can be added."""
 
+    durations: frozenset[float] = frozenset()  # over which a table says they were given; a route must agree
+
     def __init__(self, times: ArrayLike, amounts: Any) -> None:
         self.times, self.amounts = in_order("Doses", times, amounts, "amounts")
         self.shape, self.unknown = self.amounts.shape[1:], is_unknown(self.amounts)
@@ -328,7 +330,9 @@ class Doses:
             return self
         if not isinstance(other, Doses) or other.shape != self.shape:
             self._no_arithmetic()
-        return Doses(np.append(self.times, other.times), np.concatenate([self.amounts, other.amounts]))
+        both = Doses(np.append(self.times, other.times), np.concatenate([self.amounts, other.amounts]))
+        both.durations = self.durations | other.durations
+        return both
 
     __radd__ = __add__
 

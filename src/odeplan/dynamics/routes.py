@@ -44,6 +44,24 @@ class Route:
         return [(self.lag,), (self.lag, self.duration)][: 1 + bool(self.duration)]
 
 
+def require_durations(state: str, route: Route, durations: frozenset[float]) -> None:
+    """Refuse doses that a table gives over other times than their route does. One that is learned may differ from 0."""
+    if isinstance(route.duration, str) and not any(durations):
+        return
+    if isinstance(route.duration, str) or not np.allclose([*durations], route.duration, rtol=1e-3, atol=0):
+        stated = " and ".join(f"{each:g}" for each in sorted(durations)[:4])
+        remedy = (
+            f"Give the system routes={{{state!r}: od.Route(duration={stated})}}, or take"
+            if len(durations) == 1
+            else "Take"
+        )
+        raise ModelError(
+            f"The table's doses into {state!r} last {stated} (RATE or DUR), but the state's route has a duration of "
+            f"{route.duration!r}. {remedy} the infusions as an input, record.steps('RATE'), and any other doses "
+            "as record.doses('BOLUS')."
+        )
+
+
 def moves(delay: tuple[float | str, ...]) -> bool:
     """Whether a delay differs between scenarios, so that no node of their grid can be at its end."""
     return any(isinstance(term, str) for term in delay)

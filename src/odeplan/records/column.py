@@ -1,7 +1,8 @@
 """The entries of one quantity."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from odeplan.support.checks import Array
 
 BELOW, EXACT, ABOVE = -1, 0, 1
+_UNSAID = {"owners": "", "durations": np.nan}
 
 
 def key(name: object) -> str:
@@ -32,6 +34,9 @@ class Column:
         sides: `EXACT`, or `BELOW` or `ABOVE` for a censored reading, whose value is the limit.
         slots: Which of the table's rows at that time holds the entry, so that cells of one row stay together.
         molar_mass: In g/mol, where the substance is known.
+        owners: Each entry's subject, where the table has a column of them.
+        durations: The time over which each dose is given, where the table says: NaN where it leaves that to the model.
+        per_time: Whether the values are amounts per unit of the times, and so change with that unit.
     """
 
     name: str
@@ -41,6 +46,9 @@ class Column:
     slots: Array
     unit: str | None = None
     molar_mass: float | None = None
+    owners: Array | None = None
+    durations: Array | None = None
+    per_time: bool = False
 
     @classmethod
     def of(
@@ -49,39 +57,54 @@ class Column:
         times: ArrayLike,
         values: ArrayLike,
         unit: str | None = None,
-        *,
-        sides: Array | None = None,
-        slots: Array | None = None,
+        **more: Array | None,
     ) -> Self:
-        """The column of entries in any order, where a NaN value means no entry."""
+        """The column of entries in any order, where a NaN value means no entry. `more` are its other arrays."""
         at, given = np.asarray(times, dtype=float), np.asarray(values, dtype=float)
         filled = np.flatnonzero(~np.isnan(given))
         order = filled[np.argsort(at[filled], kind="stable")]
-        return cls(
-            name,
-            at[order],
-            given[order],
-            np.zeros(order.size, dtype=np.int8) if sides is None else sides[order],
-            occurrences(at[order]) if slots is None else slots[order],
-            unit,
-        )
+        fields: dict[str, Any] = {field: each[order] for field, each in more.items() if each is not None}
+        fields.setdefault("sides", np.zeros(order.size, dtype=np.int8))
+        if "slots" not in fields:
+            fields["slots"] = occurrences(at[order])
+        return cls(name, at[order], given[order], unit=unit, **fields)
 
     def take(self, chosen: Array) -> Self:
         """The column of the `chosen` entries."""
-        return replace(
-            self,
-            times=self.times[chosen],
-            values=self.values[chosen],
-            sides=self.sides[chosen],
-            slots=self.slots[chosen],
-        )
+        fields: dict[str, Any] = {name: getattr(self, name)[chosen] for name in _held([self])}
+        return replace(self, **fields)
 
     def followed_by(self, later: "Column") -> Self:
         """The column with the entries of `later` after its own."""
-        return replace(
-            self,
-            times=np.append(self.times, later.times),
-            values=np.append(self.values, later.values),
-            sides=np.append(self.sides, later.sides),
-            slots=np.append(self.slots, later.slots),
+        fields: dict[str, Any] = end_to_end([self, later])
+        return replace(self, **fields)
+
+    def retimed(self, times: Array, factor: float, unit: str) -> Self:
+        """The column at `times` in another `unit`, which makes every length of time `factor` times the number."""
+        column = replace(self, times=times, durations=None if self.durations is None else self.durations * factor)
+        if not self.per_time:
+            return column
+        return replace(column, values=self.values / factor, unit=self.unit and f"{self.unit.rpartition('/')[0]}/{unit}")
+
+    def identity(self, values: Array) -> tuple[Array, ...]:
+        """What two entries share if they are the same one, with `values` for the column's own."""
+        return (self.times, values) if self.owners is None else (self.times, values, self.owners)
+
+
+def end_to_end(columns: Sequence[Column]) -> dict[str, Array]:
+    """The arrays of all `columns`, joined."""
+
+    def array(column: Column, name: str) -> Array:
+        own = getattr(column, name)
+        return (
+            np.full(column.times.size, _UNSAID[name], dtype=object if name == "owners" else float)
+            if own is None
+            else own
         )
+
+    return {name: np.concatenate([array(column, name) for column in columns]) for name in _held(columns)}
+
+
+def _held(columns: Sequence[Column]) -> list[str]:
+    optional = [name for name in _UNSAID if any(getattr(column, name) is not None for column in columns)]
+    return ["times", "values", "sides", "slots", *optional]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from odeplan.dynamics import rounding
 from odeplan.errors import DataError
-from odeplan.records.column import Column, key, occurrences
+from odeplan.records.column import Column, end_to_end, key, occurrences
 from odeplan.records.headers import name_and_unit
 from odeplan.records.source_log import Log
 from odeplan.records.units import SECONDS, Conversion, conversion
@@ -54,6 +54,7 @@ def merge(logs: list[Log]) -> Log:
         _count_doubles_once(log, merged)
         merged.measured += log.measured
         merged.aliases |= log.aliases
+        merged.subject = merged.subject or log.subject
         merged.unreadable |= log.unreadable
         for name in dict.fromkeys(key(column.name) for column in log.columns):
             by_name[name].append([column for column in log.columns if key(column.name) == name])
@@ -87,7 +88,9 @@ def _common_time(logs: list[Log]) -> Log:
             old, new = SECONDS[log.time_unit], SECONDS[unit]
             # An entry that two files share is known by its time, which the conversion must not tell apart.
             seen = np.unique(np.concatenate([[], *(column.times for each in converted for column in each.columns)]))
-            log.columns = [replace(each, times=rounding.snapped(each.times * old / new, seen)) for each in log.columns]
+            log.columns = [
+                each.retimed(rounding.snapped(each.times * old / new, seen), old / new, unit) for each in log.columns
+            ]
             converted.append(log)
             log.first = log.first * old / new
             merged.note(f"Times in {log.time_unit} are converted to {unit}.")
@@ -112,17 +115,15 @@ def _in_unit(column: Column, unit: str | None, log: Log) -> Column:
 def _joined(pieces: list[Column]) -> Column:
     if len(pieces) == 1:
         return pieces[0]
-
-    def every(field: str) -> np.ndarray:
-        return np.concatenate([getattr(piece, field) for piece in pieces])
-
-    whole = Column.of(pieces[0].name, every("times"), every("values"), pieces[0].unit, sides=every("sides"))
-    return replace(whole, molar_mass=pieces[0].molar_mass)
+    fields = end_to_end(pieces)
+    del fields["slots"]
+    whole = Column.of(pieces[0].name, fields.pop("times"), fields.pop("values"), pieces[0].unit, **fields)
+    return replace(whole, molar_mass=pieces[0].molar_mass, per_time=pieces[0].per_time)
 
 
 def _count_doubles_once(log: Log, merged: Log) -> None:
     """Equal entries at one time may well be two doses, unless nearly all of some long and varied series are doubled."""
-    repeats = [occurrences(column.times, column.values) for column in log.columns]
+    repeats = [occurrences(*column.identity(column.values)) for column in log.columns]
 
     def share(ranks: np.ndarray) -> float:
         return int((ranks == 1).sum()) / max(int((ranks == 0).sum()), 1)
@@ -139,24 +140,32 @@ def _count_doubles_once(log: Log, merged: Log) -> None:
 
 
 def _note_repeats(column: Column, log: Log) -> None:
-    if repeats := np.count_nonzero(occurrences(column.times, column.values)):
+    if repeats := np.count_nonzero(occurrences(*column.identity(column.values))):
         log.note(f"Kept entries of {column.name!r} that repeat another's time and value in the same file: {repeats}.")
 
 
-def _identities(column: Column) -> Iterable[tuple[float, float, int]]:
+def _identities(column: Column) -> Iterable[tuple[object, ...]]:
     """An entry is its time, its value and which repeat of those it is, so that two equal doses in a file stay two."""
-    values = column.values.astype(np.float32)  # Conversion of units leaves noise in the last digits.
-    return zip(column.times.tolist(), values.tolist(), occurrences(column.times, values).tolist(), strict=True)
+    shared = column.identity(column.values.astype(np.float32))  # Conversion of units leaves noise in the last digits.
+    return zip(*(each.tolist() for each in (*shared, occurrences(*shared))), strict=True)
 
 
 def _without_overlap(columns: list[Column], log: Log) -> Column:
-    seen: set[tuple[float, float, int]] = set()
+    if len({owner for column in columns if column.owners is not None for owner in column.owners}) < 2:
+        columns = [replace(column, owners=None) for column in columns]
+    else:
+        columns = [
+            replace(each, owners=np.full(each.times.size, "", object)) if each.owners is None else each
+            for each in columns
+        ]
+    seen: set[tuple[object, ...]] = set()
     kept: list[Column] = []
     clashes = 0
     for column in columns:
         identities = list(_identities(column))
         new = column.take(np.array([identity not in seen for identity in identities], dtype=bool))
-        clashes += sum(int(pd.Index(new.times).isin(earlier.times).sum()) for earlier in kept)
+        places = pd.MultiIndex.from_arrays(new.identity(new.times))
+        clashes += sum(int(places.isin(pd.MultiIndex.from_arrays(old.identity(old.times))).sum()) for old in kept)
         seen.update(identities)
         kept.append(new)
     whole = _joined(kept)

@@ -1,7 +1,7 @@
 """Reading a record from tables and device exports."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, tzinfo
 from typing import Any
@@ -20,7 +20,8 @@ from odeplan.records.merge import merge, rename
 from odeplan.records.read_options import LAYOUT_NAMES, Options, as_zone
 from odeplan.records.record import Record
 from odeplan.records.source_log import MINUTE, SECOND, Log
-from odeplan.records.sources import Source, read_source
+from odeplan.records.sources import Source, contents, read_source
+from odeplan.records.subjects import Subjects
 from odeplan.records.tables import zones
 from odeplan.records.tables.dates import parse_duration, parse_stamps
 from odeplan.support import checks
@@ -40,6 +41,7 @@ def read_record(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    long_acting_from: float | None = None,
 ) -> Record:
     """Read a table or a device export. Clock times become minutes since the first row.
 
@@ -54,11 +56,14 @@ def read_record(
         decimal: The decimal mark, "." or ",".
         encoding: The encoding of text files.
         sheet: The sheet of a workbook, by name or by number from 1.
+        long_acting_from: Insulin whose kind an export does not give is long-acting from this many units on.
 
     Raises:
         DataError: If a source cannot be read, or could be read in two ways.
     """
-    options = Options(columns or {}, select or {}, as_zone(timezone), dayfirst, decimal, encoding, sheet)
+    options = Options(
+        columns or {}, select or {}, as_zone(timezone), dayfirst, decimal, encoding, sheet, long_acting_from
+    )
     log = _read_all(list(source) if isinstance(source, list | tuple) else [source], options)
     record = _as_record(log, measured)
     if now is not None:
@@ -73,9 +78,8 @@ def _read_all(sources: list[Any], options: Options) -> Log:
         raise DataError("The list of sources is empty. Pass at least one path or DataFrame.")
     said, pooled = Log(), Log()
     logs, items = [], None
-    for number, source in enumerate(sources, start=1):
-        # Files go by number, since an export's file name is its owner's name.
-        label, log = f"File {number}: " if len(sources) > 1 else "", Log()
+    for label, source in _labelled(sources, said):
+        log = Log()
         try:
             found = read_source(source, options, log)
         except DataError as error:
@@ -96,6 +100,18 @@ def _read_all(sources: list[Any], options: Options) -> Log:
     merged = merge(logs)
     _pass_on(merged, said)
     return replace(merged, notes=said.notes, doubts=said.doubts)
+
+
+def _labelled(sources: list[Any], log: Log) -> Iterator[tuple[str, bytes | pd.DataFrame]]:
+    """Each source's content, and what its notes begin with: a number, since an export is named after its owner."""
+    for number, source in enumerate(sources, start=1):
+        label = f"File {number}: " if len(sources) > 1 else ""
+        try:
+            parts = contents(source, log)
+        except DataError as error:
+            raise DataError(f"{label}{error}") from None
+        for place, part in enumerate(parts, start=1):
+            yield f"{label}Table {place} of the archive: " if len(parts) > 1 else label, part
 
 
 def _pass_on(log: Log, to: Log, label: str = "") -> None:
@@ -126,7 +142,7 @@ def _as_record(log: Log, measured: Iterable[str] | None) -> Record:
     clock, first, columns = Clock(log.time_unit, log.time_unit), log.first, log.columns
     if log.clock:
         clock, first = Clock("min", "min", int(log.first), log.zone), 0.0
-        columns = [replace(column, times=(column.times - log.first) / MINUTE) for column in columns]
+        columns = [column.retimed((column.times - log.first) / MINUTE, 1 / MINUTE, "min") for column in columns]
     for column in columns:
         if (worded := np.isinf(column.values)).any():
             raise DataError(
@@ -135,6 +151,7 @@ def _as_record(log: Log, measured: Iterable[str] | None) -> Record:
             )
     by_key = {key(column.name): column for column in columns}
     record = Record(first, first, tuple(log.notes), by_key, clock, first, False, log.unreadable, log.aliases)
+    record = replace(record, _subjects=Subjects.of(log.subject, columns))
     if measured is None:
         names = [name for name in log.measured if name in by_key]
         most = max(column.times.size for column in columns)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, timedelta, timezone, tzinfo
+from numbers import Real
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -25,6 +26,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    long_acting_from: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping):
@@ -35,6 +37,10 @@ class Options:
             raise DataError(f"dayfirst= is {self.dayfirst!r}. Pass True (--day-first) or False (--month-first).")
         if self.decimal not in (None, ".", ","):
             raise DataError(f"decimal= (--decimal) is {self.decimal!r}. Pass '.' or ','.")
+        if not (
+            self.long_acting_from is None or (isinstance(self.long_acting_from, Real) and self.long_acting_from >= 0)
+        ):
+            raise DataError(f"long_acting_from= (--long-acting-from) is {self.long_acting_from!r}. Pass units, from 0.")
         try:
             "".encode("utf-8" if self.encoding is None else self.encoding)
         except (LookupError, TypeError, ValueError):

@@ -14,6 +14,7 @@ from odeplan.dynamics.inputs import Doses, Pulses, Ramps, Steps
 from odeplan.errors import DataError, suggest
 from odeplan.records.clock import Clock
 from odeplan.records.column import ABOVE, BELOW, Column, key
+from odeplan.records.subjects import BySubject, Subjects
 from odeplan.records.units import SECONDS, Conversion, conversion
 from odeplan.support import checks
 from odeplan.support.checks import Array
@@ -53,6 +54,8 @@ class Record:
     _unreadable: Mapping[str, str] = field(default_factory=dict)  # by `key`, why the column holds no numbers
     _aliases: Mapping[str, str] = field(default_factory=dict)  # by `key`, the name under each full header
     _conversions: Mapping[str, Conversion] = field(default_factory=dict)  # by `key`, from own to model units
+    _subjects: Subjects | None = None
+    _measured: tuple[str, ...] = ()  # by `key`
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -63,6 +66,8 @@ class Record:
     def table(self) -> pd.DataFrame:
         """Every entry, also outside the window: `time`, then one column a quantity, with NaN for a blank."""
         columns = list(self._columns.values())
+        if self._subjects:
+            self._subjects.told_apart = True
         # Complex numbers sort by real and then imaginary part: here by time, then by row at that time.
         places = [column.times + 1j * column.slots for column in columns]
         rows = np.unique(np.concatenate(places))
@@ -71,6 +76,27 @@ class Record:
         for index, (column, place) in enumerate(zip(columns, places, strict=True), start=1):
             cells[np.searchsorted(rows, place), index] = self._values(column)
         return pd.DataFrame(cells, columns=["time", *self.columns])
+
+    @property
+    def subjects(self) -> Mapping[str, "Record"]:
+        """Each subject's own record, by its label in the table. Empty if the table has no column of subjects."""
+        if self._subjects is None:
+            return {}
+        self._subjects.told_apart = True
+
+        def own(columns: dict[str, Column]) -> Record:
+            first = min(float(each.times[0]) for each in columns.values() if each.times.size)
+            start = max(self.start, first)
+            now = max(self.now, start) if self._now_given else start
+            one = replace(self, start=start, now=now, first=first, _columns=columns, _subjects=None)
+            return one.adapted(measured=self._measured)
+
+        return BySubject(self._subjects.labels, self._columns, own)
+
+    def require_told_apart(self) -> None:
+        """Refuse a record of several subjects if nothing has asked it which rows are whose."""
+        if self._subjects and len(self._subjects.labels) > 1 and not self._subjects.told_apart:
+            raise self._subjects.refusal()
 
     def __contains__(self, name: object) -> bool:
         # A column of text counts, so that a model which asks first gets the error and does not go on without it.
@@ -101,7 +127,7 @@ class Record:
 
     def steps(self, name: str, default: float | None = None) -> Steps:
         """The input that holds each entry until the next, and is `default` before the first or without any."""
-        times, values = self.events(name, optional=default is not None)
+        times, values = self._input(name, default is not None, shared=True)
         if default is None:
             self._require_from_start(name, times)
         elif not times.size or times[0] > self.first:
@@ -110,17 +136,23 @@ class Record:
 
     def ramps(self, name: str) -> Ramps:
         """The input that is linear between the entries."""
-        times, values = self.events(name)
+        times, values = self._input(name, False, shared=True)
         self._require_from_start(name, times)
         return Ramps(times, values)
 
     def doses(self, name: str, *, optional: bool = False) -> Doses:
-        """The entries as instant additions to a state."""
-        return Doses(*self.events(name, optional=optional))
+        """The entries as additions to a state. Infusions need a state whose `Route` has their duration."""
+        doses = Doses(*self._input(name, optional))
+        if name in self and (durations := self._column(name).durations) is not None:
+            doses.durations = frozenset(durations[~np.isnan(durations)].tolist())
+        return doses
 
     def pulses(self, name: str, rate: float, *, optional: bool = False) -> Pulses:
         """The entries as pulses that decay at `rate`."""
-        return Pulses(*self.events(name, optional=optional), rate=rate)
+        doses = self.doses(name, optional=optional)
+        if any(doses.durations):
+            raise DataError(f"{name!r} holds infusions, which are no pulses. Use record.doses, with an od.Route.")
+        return Pulses(doses.times, doses.amounts, rate=rate)
 
     def at(self, now: float) -> Self:
         """The same record with another `now`."""
@@ -163,6 +195,7 @@ class Record:
         names = [measured] if isinstance(measured, str) else measured or ()
         present = [record._columns[self.key_of(name)] for name in names if self.key_of(name) in record._columns]
         ends = [float(column.times[-1]) for column in present if column.times.size]
+        record = replace(record, _measured=tuple(key(column.name) for column in present) or record._measured)
         return replace(record, now=max(ends))._checked() if ends and not self._now_given else record
 
     def to_clock(self, times: ArrayLike) -> Any:
@@ -207,7 +240,15 @@ class Record:
         """Equal for all names of one column: its header with or without the unit, in any letter case."""
         return key(name) if key(name) in self._columns else key(self._aliases.get(key(name), name))
 
+    def _input(self, name: str, optional: bool, *, shared: bool = False) -> tuple[Array, Array]:
+        """The events of an input to one trajectory."""
+        if self._subjects and name in self:
+            self._subjects.require_one(self._column(name), shared=shared)
+        return self.events(name, optional=optional)
+
     def _column(self, name: str) -> Column:
+        if self._subjects and self.key_of(name) == key(self._subjects.header):
+            self._subjects.told_apart = True
         if self.key_of(name) in self._columns:
             return self._columns[self.key_of(name)]
         raise DataError(
@@ -253,7 +294,9 @@ class Record:
             start=rescale(self.start),
             now=rescale(self.now),
             first=rescale(self.first),
-            _columns={name: replace(column, times=rescale(column.times)) for name, column in self._columns.items()},
+            _columns={
+                name: each.retimed(rescale(each.times), rescale(1.0), unit) for name, each in self._columns.items()
+            },
             clock=replace(self.clock, unit=unit),
         )
         if self.clock.own_unit is None:
@@ -274,7 +317,8 @@ class Record:
                 f"{column.name!r} is in {column.unit}, which cannot be converted to the model's {unit}. "
                 f"Give it in {unit}, or choose another column with columns= (--column {name}=HEADER)."
             )
-        record = replace(self, _conversions={**self._conversions, self.key_of(name): change})
+        fixed = {**self._columns, self.key_of(name): replace(column, per_time=False)}  # `unit` holds from now on.
+        record = replace(self, _columns=fixed, _conversions={**self._conversions, self.key_of(name): change})
         if change == Conversion():
             return record
         return record._noting(f"{column.name!r} is converted from {column.unit} to {unit}.")

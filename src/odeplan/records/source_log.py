@@ -23,6 +23,7 @@ class Log:
         unreadable: By `key`, why a column could not be read. It is an error only once a model asks for it.
         aliases: By `key`, the name of the column under each full header.
         headers: By `key`, every header of a plain table, with and without its unit.
+        subject: The header of the column that tells subjects apart.
         doubts: The notes that are also warnings.
     """
 
@@ -35,6 +36,7 @@ class Log:
     unreadable: dict[str, str] = field(default_factory=dict)
     aliases: dict[str, str] = field(default_factory=dict)
     headers: set[str] = field(default_factory=set)
+    subject: str | None = None
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 

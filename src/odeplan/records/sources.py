@@ -1,14 +1,15 @@
 """Telling by its content what a source is, and handing it to its reader."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
 
 from odeplan.errors import DataError
-from odeplan.records import size_limits
-from odeplan.records.devices import aim94, carelink, dexcom, libreview, nightscout
+from odeplan.records import archives, size_limits
+from odeplan.records.devices import aim94, carelink, dexcom, libreview, nightscout, nightscout_table, tandem, tidepool
 from odeplan.records.read_options import Options
 from odeplan.records.source_log import Log
 from odeplan.records.tables import table_layout, text_files
@@ -20,11 +21,12 @@ from odeplan.records.tables.workbook import read_workbook
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
-_DEVICES = (dexcom, libreview, carelink, aim94)
+_DEVICES = (dexcom, libreview, carelink, tidepool, tandem, aim94)
 _UNKNOWN_ENCODING = (
     "The file is not UTF-8, and its names depend on its encoding. "
     "Pass encoding= (--encoding), such as 'cp1251', 'gbk', 'cp932' or 'cp949'."
 )
+_ZIP = b"PK\x03\x04"
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
     b"%PDF": "a PDF",
@@ -32,7 +34,15 @@ _OTHER_FORMATS = {
 }
 
 
-def read_source(source: Source, options: Options, log: Log) -> list[nightscout.Item] | None:
+def contents(source: object, log: Log) -> Sequence[bytes | pd.DataFrame]:
+    """What a source holds: a DataFrame, a file's bytes, or those of each table in an archive."""
+    if isinstance(source, pd.DataFrame):
+        return [source]
+    data = _bytes(source)
+    return archives.unpacked(data, log) if data.startswith(_ZIP) else [data]
+
+
+def read_source(source: bytes | pd.DataFrame, options: Options, log: Log) -> list[nightscout.Item] | None:
     """Read `source` into `log`; or return its Nightscout objects, which make sense only with those of other files."""
     if isinstance(source, pd.DataFrame):
         _read_frame(source, options, log)
@@ -44,14 +54,18 @@ def read_source(source: Source, options: Options, log: Log) -> list[nightscout.I
             or table_layout.header_row(rows, options) is not None
         )
 
-    data = _contents(source)
-    if data.startswith(b"PK\x03\x04"):
-        _read_grid(read_workbook(data, options.sheet, recognised, log), options, log)
+    for mark, what in _OTHER_FORMATS.items():
+        if source.startswith(mark):
+            raise DataError(f"The file is {what}. Save its table as plain CSV or .xlsx.")
+    if source.startswith(_ZIP):
+        _read_grid(read_workbook(source, options.sheet, recognised, log), options, log)
         return None
-    content, guessed = text_files.decode(data, options.encoding, log)
+    content, guessed = text_files.decode(source, options.encoding, log)
     if nightscout.is_json(content):
         return nightscout.parse(content)
     size_limits.check_rows(content.count("\n"))
+    if (entries := nightscout_table.parse(content)) is not None:
+        return entries
     try:
         _read_grid(text_files.split(content, recognised), options, log)
     except DataError as error:
@@ -62,7 +76,7 @@ def read_source(source: Source, options: Options, log: Log) -> list[nightscout.I
     return None
 
 
-def _contents(source: object) -> bytes:
+def _bytes(source: object) -> bytes:
     if not isinstance(source, str | os.PathLike):
         raise DataError(f"A record is read from a path, a DataFrame or a list of them, not {type(source).__name__}.")
     path = Path(source)
@@ -74,9 +88,6 @@ def _contents(source: object) -> bytes:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"{str(path)[:300]!r} cannot be opened: {reason}. Pass the path of a file.") from None
     size_limits.check_bytes(len(data))
-    for mark, what in _OTHER_FORMATS.items():
-        if data.startswith(mark):
-            raise DataError(f"The file is {what}. Save its table as plain CSV or .xlsx.")
     return data
 
 

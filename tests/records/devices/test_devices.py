@@ -16,11 +16,6 @@ NIGHTSCOUT = ["entries.json", "treatments.json", "profile.json"]
 EXPORTS = [["dexcom.csv"], ["libreview.csv"], ["carelink.csv"], ["aim94.txt"], NIGHTSCOUT]
 
 
-@pytest.fixture
-def everything(entries):
-    return lambda record: {name: entries(record, name) for name in record.columns}
-
-
 def censored(record):
     measured = record.measurements("glucose")
     return measured.times[measured.lower > -np.inf].tolist(), measured.times[measured.upper < np.inf].tolist()

@@ -7,7 +7,16 @@ import numpy as np
 from odeplan.errors import DataError
 from odeplan.records.column import key
 from odeplan.records.devices import basal
-from odeplan.records.devices.diabetes import Export, add, header_with, once
+from odeplan.records.devices.diabetes import (
+    RANGE,
+    Export,
+    add,
+    add_boluses,
+    add_unnamed_insulin,
+    header_with,
+    once,
+    range_ends,
+)
 from odeplan.records.headers import name_and_unit
 from odeplan.records.read_options import Options
 from odeplan.records.source_log import MINUTE, Log, on_lines
@@ -43,6 +52,7 @@ def read(grid: Grid, options: Options, log: Log) -> None:
     if changes := int((export.words("new device time") != "").sum()):
         log.doubt(f"The device's clock was set anew, and times are taken as it showed them. Changes: {changes}.")
     used = ~totals & np.any([export.words(start) != "" for start in _READ], axis=0)
+    used |= export.words("raw-type") == "basalprofilestart"
     log.skipped(int((~used & ~totals).sum()), "alerts, primes and other rows without glucose, insulin or food")
 
     export = Export(DEVICE, export.table.take(used))
@@ -83,7 +93,8 @@ def _glucose(export: Export, times: Array) -> None:
     log = export.log
     if export.index("sensor glucose") is not None:
         sensor = once(times, export.values("sensor glucose"), 0, "a sensor reading", log)
-        add(log, "glucose", times, sensor, export.glucose_unit("sensor glucose"))
+        unit = export.glucose_unit("sensor glucose")
+        add(log, "glucose", times, sensor, unit, range_ends(sensor, unit, RANGE[unit][1:], log))
     if starts := [start for start in ("bg reading", "sensor calibration bg") if export.index(start) is not None]:
         # One reading is logged as received, as accepted, and as used for calibration.
         at, readings = np.tile(times, len(starts)), np.concatenate([export.values(start) for start in starts])
@@ -101,7 +112,14 @@ def _basal_rate(export: Export, times: Array) -> None:
     marked = state != ""
     stopped = np.array([word != "normal_pumping" and "resume" not in word for word in state[marked]], dtype=bool)
     stops = basal.stops(times[marked], stopped)
-    rates = export.values("basal rate")
+    rates, raw = export.values("basal rate"), export.words("raw-values")
+    for row in np.flatnonzero(export.words("raw-type") == "basalprofilestart"):  # as older pumps log their schedule
+        if match := re.search(r"\brate=(\d+(?:[.,]\d+)?)", raw[row]):
+            rates[row] = float(match[1].replace(",", "."))
+        elif np.isnan(rates[row]):
+            export.log.doubt("Skipped changes of the basal schedule that give no RATE.")
+    if np.isnan(rates).all() and (export.words("raw-type") != "").any():
+        export.log.doubt("The export has no basal schedule, so the record lacks that insulin.")
     for stop in stops:
         # The 0 that is logged for a stop is no part of the schedule, which holds again afterwards.
         rates[(rates == 0) & (times >= stop.start - MINUTE) & (times < stop.end)] = np.nan
@@ -142,18 +160,48 @@ def _boluses_and_meals(export: Export, times: Array) -> None:
     log = export.log
     boluses = export.values("bolus volume delivered")
     begun = ~np.isnan(export.values("bolus volume selected"))
-    log.skipped(int((begun & np.isnan(boluses)).sum()), "rows with a selected but no delivered bolus")
-    spread = np.array([parse_duration(cell) > 15 * MINUTE for cell in export.words("bolus duration")], dtype=bool)
-    if count := int((spread & (boluses > 0)).sum()):
-        log.doubt(f"Boluses that were spread over more than 15 minutes are taken as given at once: {count}.")
-    add(log, "bolus", times, boluses, "U")
-    add(log, "bolus", times, _marked(export, times, "insulin"), "U")
+    add_boluses(log, *_spans(export, times), boluses)
+    add_unnamed_insulin(export, times, _marked(export, times, "insulin"), "Insulin in markers, of no stated kind,")
 
     if (column := export.index("bwz carb input")) is not None:
         carbs = _last_estimates(times, export.values("bwz carb input"), times[begun | (boluses > 0)], log)
         unit = (name_and_unit(export.table.headers[column])[1] or "g").lower()
         add(log, "carbs", times, np.where(carbs == 0, np.nan, carbs), "g" if unit == "grams" else unit)
     add(log, "carbs", times, _marked(export, times, "meal"), "g")
+
+
+def _spans(export: Export, times: Array) -> tuple[Array, Array]:
+    """When each bolus began, and how long it lasted. Older pumps log its beginning, and newer ones also its end."""
+    older = export.index("programmed bolus duration") is not None
+    cells = export.words("programmed bolus duration" if older else "bolus duration")
+    begins, lengths = times.copy(), np.nan_to_num([parse_duration(cell) for cell in cells])
+    selected, delivered = export.values("bolus volume selected"), export.values("bolus volume delivered")
+    running: dict[float, int] = {}
+    guessed = 0
+    for row in np.argsort(times, kind="stable"):
+        if np.isnan(delivered[row]):
+            if lengths[row] and not np.isnan(selected[row]):
+                running[selected[row]] = row
+        elif (
+            lengths[row]
+            and (start := running.pop(selected[row], None)) is not None
+            and times[row] - times[start] <= lengths[start] + 15 * MINUTE
+        ):
+            begins[row], lengths[row] = times[start], times[row] - times[start]
+        elif lengths[row] and older:
+            lengths[row] *= delivered[row] / selected[row] if selected[row] > delivered[row] else 1  # It was stopped.
+        elif lengths[row]:
+            begins[row], guessed = times[row] - lengths[row], guessed + (lengths[row] > 15 * MINUTE)
+    if guessed:
+        export.log.doubt(
+            f"Extended boluses with no row for their beginning are taken to end where they are logged: {guessed}."
+        )
+    export.log.skipped(len(running), "extended boluses that began, but whose delivery is not logged", doubt=True)
+    export.log.skipped(
+        int((~np.isnan(selected) & np.isnan(delivered)).sum()), "rows with a selected but no delivered bolus"
+    )
+    export.log.first = min(export.log.first, begins.min())
+    return begins, lengths
 
 
 def _last_estimates(times: Array, carbs: Array, bolus_times: Array, log: Log) -> Array:
@@ -177,6 +225,4 @@ def _marked(export: Export, times: Array, label: str) -> Array:
             amounts[row] = float(match[1].replace(",", "."))
     if (lost := rows[np.isnan(amounts[rows])]).size:
         export.log.doubt(f"Skipped {label} markers without an amount: {on_lines(export.table.lines[lost])}.")
-    if label == "insulin" and rows.size:
-        export.log.note("Insulin markers do not say which insulin was given, and are taken as boluses.")
     return once(times, amounts, 0, f"{label} markers", export.log)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from odeplan.errors import DataError
-from odeplan.records.column import BELOW, Column, key
-from odeplan.records.source_log import Log
+from odeplan.records.column import ABOVE, BELOW, Column, key
+from odeplan.records.source_log import MINUTE, Log
 from odeplan.records.tables.table import Table
 from odeplan.records.tables.text_files import Rows
 from odeplan.records.units import Conversion, conversion
@@ -87,9 +87,8 @@ class Export:
 
     def glucose_unit(self, start: str) -> str:
         header = self.table.headers[self.require(start)]
-        for unit in RANGE:
-            if unit.lower() in header.lower().replace(" ", ""):
-                return unit
+        if unit := glucose_unit(header):
+            return unit
         raise DataError(f"The header {header!r} states neither mg/dL nor mmol/L. Export the file again.")
 
 
@@ -114,3 +113,44 @@ def once(times: Array, values: Array, within: float, what: str, log: Log) -> Arr
             counted[values[index]] = times[index]
     log.skipped(int(np.isnan(values[filled]).sum()), f"repeats of {what}")
     return values
+
+
+def range_ends(values: Array, unit: str, tops: tuple[float, ...], log: Log) -> Array:
+    """The sides of a sensor's readings, where one beyond its range is written as the limit: one of `tops`, above."""
+    highest = values[np.isfinite(values)].max(initial=0)
+    above = np.isposinf(values) | ((values == highest) & (highest in tops))
+    sides = np.where(values <= RANGE[unit][0], BELOW, np.where(above, ABOVE, 0))
+    if count := np.count_nonzero(sides[np.isfinite(values)]):
+        log.note(f"Readings at an end of the sensor's range are taken as censored there: {count}.")
+    return sides
+
+
+def add_boluses(log: Log, begins: Array, lengths: Array, amounts: Array) -> None:
+    """Add boluses. One that lasts is divided into equal parts, each in the middle of at most five minutes."""
+    given = ~np.isnan(amounts)
+    begins, lengths, amounts = begins[given], np.nan_to_num(lengths[given]), amounts[given]
+    if (np.abs(lengths - 12 * 60 * MINUTE) > 12 * 60 * MINUTE).any():
+        raise DataError("A bolus lasts over a day, or a negative time. Export the file again.")
+    counts = np.maximum(np.ceil(lengths / (5 * MINUTE)), 1).astype(int)
+    whose = np.repeat(np.arange(counts.size), counts)
+    part = np.arange(whose.size) - (np.cumsum(counts) - counts)[whose]
+    add(log, "bolus", begins[whose] + (part + 0.5) * (lengths / counts)[whose], (amounts / counts)[whose], "U")
+    if spread := int((counts > 1).sum()):
+        log.note(f"Extended boluses are spread over their time, in parts of at most five minutes: {spread}.")
+
+
+def add_unnamed_insulin(export: Export, times: Array, amounts: Array, what: str) -> None:
+    """Add insulin whose kind the export does not give."""
+    least = export.table.options.long_acting_from
+    if least is None and (given := amounts[~np.isnan(amounts)]).size:
+        export.log.doubt(
+            f"{what} is taken as a bolus: {given.size}, of up to {given.max():g} U. If some is long-acting, pass "
+            "long_acting_from= (--long-acting-from) the least such amount; if none is, pass inf."
+        )
+    slow = amounts >= (np.inf if least is None else least)
+    add(export.log, "bolus", times, np.where(slow, np.nan, amounts), "U")
+    add(export.log, "long_acting", times, np.where(slow, amounts, np.nan), "U")
+
+
+def glucose_unit(header: str) -> str | None:
+    return next((unit for unit in RANGE if unit.lower() in header.lower().replace(" ", "")), None)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from odeplan.records.column import ABOVE, BELOW
-from odeplan.records.devices.diabetes import RANGE, Export, add, header_with
+from odeplan.errors import DataError
+from odeplan.records.devices.diabetes import Export, add, glucose_unit, header_with, range_ends
 from odeplan.records.read_options import Options
 from odeplan.records.source_log import Log
 from odeplan.records.tables.row_times import row_times
@@ -14,19 +14,40 @@ from odeplan.support.checks import Array
 
 DEVICE = "LibreView"
 _TOPS = {"mg/dL": (400.0, 500.0), "mmol/L": (22.2, 27.8)}  # Where the range ends depends on the sensor.
+_ORDER = (
+    *("timestamp", "record type", "historic glucose", "scan glucose", "non-numeric rapid", "rapid-acting insulin"),
+    *("non-numeric food", "carbohydrates (grams)", "carbohydrates (servings)", "non-numeric long"),
+    *("long-acting insulin", "notes", "strip glucose", "ketone", "meal insulin", "correction insulin"),
+    "user change insulin",
+)
 
 
 def header_row(rows: Rows) -> int | None:
-    return header_with(rows, "device timestamp", "historic glucose")
+    return next((index for index, row in enumerate(rows) if _time_column(row) is not None), None)
+
+
+def _time_column(row: list[str]) -> int | None:
+    """Known by the English headers, or in any language by where the units of glucose and ketones stand."""
+    if header_with([row], "historic glucose", "record type") is not None:
+        return next((at for at, cell in enumerate(row) if "time" in cell.lower()), None)
+    if not len(_ORDER) <= len(row) <= len(_ORDER) + 4:
+        return None
+    marked = [at for at, cell in enumerate(row) if glucose_unit(cell)]
+    fits = marked and marked[0] >= 2 and [at - marked[0] for at in marked] == [0, 1, 10, 11]
+    return marked[0] - 2 if fits else None
 
 
 def read(grid: Grid, options: Options, log: Log) -> None:
     top = header_row(grid.rows[:HEAD]) or 0
-    headers = grid.rows[top]
-    when = [index for index, header in enumerate(headers) if "timestamp" in header.lower()]
-    body = entry_rows(grid, range(top + 1, len(grid.rows)), when, headers, log)
+    headers = list(grid.rows[top])
+    when = _time_column(headers) or 0
+    body = entry_rows(grid, range(top + 1, len(grid.rows)), [when], headers, log)
+    if header_with([headers], "historic glucose", "record type") is None:
+        for at, name in zip(range(when, len(headers)), _ORDER, strict=False):
+            headers[at] = f"{name} {glucose_unit(headers[at]) or ''}".strip()
+        log.note("The headers are not in English, and the columns are known by their places.")
     export = Export(DEVICE, Table.from_grid(grid, headers, body, options, log))
-    times = row_times(export.table, export.require("device timestamp"), None, None)
+    times = row_times(export.table, when, None, None)
     unit = export.glucose_unit("historic glucose")
     historic, scans, strips = (export.values(f"{start} glucose") for start in ("historic", "scan", "strip"))
     sensor = np.where(np.isnan(historic), scans, historic)
@@ -43,24 +64,18 @@ def read(grid: Grid, options: Options, log: Log) -> None:
         return np.any([export.words(start) != "" for start in starts], axis=0)
 
     kind = export.words("record type")
+    if (~np.isnan([slow, export.values("rapid-acting insulin")]) & (kind == "5")).any() and np.isnan(carbs).all():
+        raise DataError(
+            "The export has insulin in its rows of food, so its columns are out of order. Export it in English."
+        )
     empty = np.isnan([sensor, strips, bolus, slow, carbs]).all(axis=0)
     doses = empty & ((kind == "4") | marked("non-numeric rapid", "non-numeric long"))
     meals = np.isnan(carbs) & ((kind == "5") | marked("non-numeric food", "carbohydrates (servings)"))
     log.skipped(int(doses.sum()), "insulin that was logged without an amount", doubt=True)
     log.skipped(int(meals.sum()), "food that was logged without grams", doubt=True)
     log.skipped(int((empty & ~doses & ~meals).sum()), "notes, ketones and other rows without a value")
-    add(log, "glucose", times, sensor, unit, _sides(sensor, unit, log))
+    add(log, "glucose", times, sensor, unit, range_ends(sensor, unit, _TOPS[unit], log))
     add(log, "fingerstick", times, strips, export.glucose_unit("strip glucose") if marked("strip").any() else unit)
     add(log, "bolus", times, bolus, "U")
     add(log, "long_acting", times, slow, "U")
     add(log, "carbs", times, carbs, "g")
-
-
-def _sides(values: Array, unit: str, log: Log) -> Array:
-    """A reading beyond the sensor's range is written as the limit."""
-    highest = values[np.isfinite(values)].max(initial=0)
-    above = np.isposinf(values) | ((values == highest) & (highest in _TOPS[unit]))
-    sides = np.where(values <= RANGE[unit][0], BELOW, np.where(above, ABOVE, 0))
-    if count := np.count_nonzero(sides[np.isfinite(values)]):
-        log.note(f"Readings at an end of the sensor's range are taken as censored there: {count}.")
-    return sides

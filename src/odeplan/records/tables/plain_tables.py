@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from odeplan.errors import DataError, suggest
-from odeplan.records.column import Column, key, occurrences
+from odeplan.records.column import key, occurrences
 from odeplan.records.headers import find, find_usual, name_and_unit
 from odeplan.records.source_log import on_lines
-from odeplan.records.tables import table_layout
+from odeplan.records.tables import dosing_tables, row_labels, table_layout
+from odeplan.records.tables.entries import add_entries, row_units
 from odeplan.records.tables.numerals import NO_ENTRY, as_text
 from odeplan.records.tables.row_times import is_time_of_day, row_times
 from odeplan.records.tables.table import Numbers, Table
-from odeplan.records.units import spelled
+from odeplan.records.units import is_unit
 from odeplan.support.checks import Array
 
 _PRIVATE = re.compile(
@@ -38,11 +39,20 @@ def read_table(table: Table) -> None:
     header = table.headers[time if time is not None else date or 0]
     if sum(key(each) == key(header) for each in table.headers if key(each) != "t" or each == header) > 1:
         raise DataError(f"Two columns are headed {header!r}. Keep one column of times, or save each table apart.")
-    times = row_times(table, time, date, table.options.mapped("time")[1] or name_and_unit(header)[1])
+    in_column = find_usual(table.headers, "time unit")
+    unit = table.options.mapped("time")[1] or row_labels.time_unit(table, in_column) or name_and_unit(header)[1]
+    table, is_dosing = dosing_tables.without_comments(table), dosing_tables.recognised(table.headers)
+    times = row_times(table, time, date, unit)
     if unused_date is not None and not table.log.clock:
         _check_running(table, times, header, unused_date)
-    _note_order(table, times)
-    others = [index for index in range(len(table.headers)) if index not in (time, date, *parts[2:])]
+    table = row_labels.with_subjects(table, times, always=is_dosing)
+    if is_dosing:
+        table, times, read = dosing_tables.read(table, times)
+        taken = {time, date, in_column, *read}
+        _read_wide(table, times, [index for index in range(len(table.headers)) if index not in taken])
+        return
+    others = [index for index in range(len(table.headers)) if index not in (time, date, in_column, *parts[2:])]
+    row_labels.check_merging(table, times, others, parts.kind)
     if parts.kind is None or parts.value is None:
         _read_wide(table, times, others)
         return
@@ -85,17 +95,6 @@ def _check_running(table: Table, times: Array, header: str, date: int) -> None:
         )
 
 
-def _note_order(table: Table, times: Array) -> None:
-    if (np.diff(times) < 0).any():
-        table.log.note("The rows are not in time order, and are sorted.")
-    subject = find_usual(table.headers, "subject")
-    if subject is not None and 1 < (count := len(set(table.text(subject)))) < times.size:
-        header = table.headers[subject]
-        # A model can tell numbered subjects apart by their column; named ones are mixed beyond recovery.
-        say = table.log.doubt if table.numbers(subject, strict=False).bad.any() else table.log.note
-        say(f"The rows of {count} values of {header!r} are read together. select={{{header!r}: VALUE}} keeps one.")
-
-
 def _read_wide(table: Table, times: Array, indices: list[int]) -> None:
     unit = find_usual(table.headers, "unit")
     if unit in indices and (value := find_usual(table.headers, "value")) is not None:
@@ -105,8 +104,13 @@ def _read_wide(table: Table, times: Array, indices: list[int]) -> None:
                 "Add a 'kind' column, or name it with columns={'kind': HEADER} (--column kind=HEADER)."
             )
         numbers = table.numbers(value)
-        _add(table, table.headers[value], None, times, numbers._replace(units=_stated(table, unit, numbers)), None)
+        add_entries(
+            table, table.headers[value], None, times, numbers._replace(units=row_units(table, unit, numbers)), None
+        )
         indices = [index for index in indices if index not in (unit, value)]
+    stated_by_row = _units_by_row(table, unit, indices) if unit is not None and unit in indices else None
+    if stated_by_row is not None:
+        indices = [index for index in indices if index != unit]
     slots = occurrences(times)
     names = Counter(key(name_and_unit(table.headers[index])[0]) for index in indices)
     seen: set[str] = set()
@@ -124,8 +128,30 @@ def _read_wide(table: Table, times: Array, indices: list[int]) -> None:
         name = header if names[key(name)] > 1 or key(name) == "time" else name
         table.log.aliases[key(header)] = name
         numbers = table.numbers(index, strict=False)
+        if stated_by_row is not None and unit is not None and index in stated_by_row:
+            numbers = numbers._replace(units=row_units(table, unit, numbers))
         if _is_readable(table, index, name, numbers):
-            _add(table, name, stated, times, numbers, slots)
+            add_entries(table, name, stated, times, numbers, slots)
+
+
+def _units_by_row(table: Table, unit: int, indices: list[int]) -> list[int] | None:
+    """The columns that a column of units speaks of: those that hold numbers, if no row fills two of them."""
+    labels = {cell for cell in table.text(unit) if cell.lower() not in NO_ENTRY}
+    if not labels or not all(map(is_unit, labels)):
+        return None
+    filled = {
+        index: np.isfinite(table.numbers(index, strict=False).values)
+        for index in indices
+        if index not in (unit, find_usual(table.headers, "subject")) and not name_and_unit(table.headers[index])[1]
+    }
+    if np.sum(list(filled.values()), axis=0).max(initial=0) <= 1:
+        return list(filled)
+    if len(set(map(key, labels))) > 1:
+        raise DataError(
+            f"{table.headers[unit]!r} holds several units, and a row has several numbers that it could speak of. "
+            "Give each quantity one unit, in its header."
+        )
+    return None
 
 
 def _read_long(table: Table, times: Array, kind: int, value: int, unit: int | None) -> None:
@@ -148,14 +174,8 @@ def _read_long(table: Table, times: Array, kind: int, value: int, unit: int | No
         if blank.any():
             table.log.doubt(f"Skipped {name!r} without a value: {on_lines(part.lines[blank])}.")
         if unit is not None:
-            numbers = numbers._replace(units=_stated(part, unit, numbers))
-        _add(part, name, stated or name_and_unit(table.headers[value])[1], times[rows], numbers, None)
-
-
-def _stated(table: Table, unit: int, numbers: Numbers) -> Array:
-    """The unit of each row: from its value's cell, or else from the column of units."""
-    cells = ("" if cell.lower() in NO_ENTRY else cell.rstrip(".") for cell in table.text(unit))
-    return np.array([own or cell or None for own, cell in zip(numbers.units, cells, strict=True)], dtype=object)
+            numbers = numbers._replace(units=row_units(part, unit, numbers))
+        add_entries(part, name, stated or name_and_unit(table.headers[value])[1], times[rows], numbers, None)
 
 
 def _is_readable(table: Table, index: int, name: str, numbers: Numbers, *, expected: bool = False) -> bool:
@@ -169,23 +189,3 @@ def _is_readable(table: Table, index: int, name: str, numbers: Numbers, *, expec
     table.log.unreadable[key(name)] = f"{name!r} holds text on {lines}. Write only numbers there."
     (table.log.doubt if good or expected else table.log.note)(f"Skipped {name!r}, which holds text on {lines}.")
     return False
-
-
-def _add(table: Table, name: str, unit: str | None, times: Array, numbers: Numbers, slots: Array | None) -> None:
-    """Add a column for each unit in which the entries are written."""
-    unit = unit and spelled(unit)
-    filled = ~np.isnan(numbers.values)
-    written = [each for each in dict.fromkeys(numbers.units[filled]) if each]
-    if not written:
-        table.log.columns.append(Column.of(name, times, numbers.values, unit, sides=numbers.sides, slots=slots))
-        return
-    bare = filled & pd.isna(numbers.units)
-    if bare.any() and unit is None:
-        lines = on_lines(table.lines[bare])
-        if len({key(each) for each in written}) > 1:
-            raise DataError(f"{name!r} is in {' and '.join(written)}, but has no unit on {lines}. Add it.")
-        table.log.note(f"{name!r} has no unit on {lines}, and is taken to be in {written[0]} there too.")
-    stated = np.where(bare, unit or written[0], numbers.units)
-    for each in dict.fromkeys(stated[filled]):
-        values = np.where(stated == each, numbers.values, np.nan)
-        table.log.columns.append(Column.of(name, times, values, spelled(each), sides=numbers.sides, slots=slots))

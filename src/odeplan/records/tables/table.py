@@ -39,6 +39,7 @@ class Table:
     log: Log
     separator: str | None = None
     whole: "Table | None" = None  # that this one is a part of
+    owners: Array | None = None  # each row's subject
 
     @classmethod
     def from_grid(cls, grid: Grid, headers: list[str], body: Sequence[int], options: Options, log: Log) -> Self:
@@ -71,14 +72,18 @@ class Table:
     def take(self, rows: Array) -> Self:
         """The table of some of the rows."""
         cells = [column[rows] for column in self.cells]
-        return replace(self, cells=cells, lines=self.lines[rows], whole=self.whole or self)
+        owners = None if self.owners is None else self.owners[rows]
+        return replace(self, cells=cells, lines=self.lines[rows], whole=self.whole or self, owners=owners)
 
     def is_text(self, index: int) -> bool:
         return bool(self.cells[index].dtype == object)
 
     def text(self, index: int) -> Array:
         cells = self.cells[index]
-        return cells if self.is_text(index) else np.array([numerals.as_text(cell) for cell in cells], dtype=object)
+        if self.is_text(index):
+            return cells
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+        return np.array([numerals.as_text(cell) for cell in distinct], dtype=object)[codes]
 
     def decimal(self, index: int) -> str | None:
         """The decimal mark of a column, as its own cells or else those of the others show it; None if it is open."""

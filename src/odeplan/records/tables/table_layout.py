@@ -49,7 +49,7 @@ def parts(headers: Sequence[str], options: Options) -> Parts:
         names = [name_and_unit(header)[0].lower() for header in free]
         spans = (index for index, name in enumerate(names) if len(name) > 2 and units.time_unit(name))
         time = next(spans, names.index("year") if "year" in names else None)
-    if kind is None or value is None:
+    if kind is None or value in (None, kind):
         kind = value = unit = None
     return Parts(time, date, kind, value, unit)
 
@@ -61,11 +61,17 @@ def header_row(rows: Rows, options: Options) -> int | None:
         found = parts(row, options)
         return sum(map(bool, row)) > 1 and (found.time is not None or found.date is not None)
 
+    def has_times(top: int) -> bool:
+        """Which a setting such as "Time, 9:00" has not."""
+        found = parts(rows[top], options)
+        at = found.date or 0 if found.time is None else found.time
+        return any(_NUMERIC.match(cell) for row in rows[top + 1 : top + 20] for cell in row[at : at + 1])
+
     candidates = []
     for index, row in enumerate(rows[:HEAD]):
         if _words(row) and names_time(row):
             candidates.append(index)
-        elif candidates and index > candidates[-1] + 20:
+        elif candidates and index > candidates[-1] + 20 and has_times(candidates[-1]):
             break
     # A row of group names may stand above the headers, so of equals the one that numbers follow is best.
     followed = {index: any(map(_NUMERIC.match, row)) for index in candidates for row in rows[index + 1 : index + 2]}

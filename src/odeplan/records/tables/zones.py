@@ -93,8 +93,9 @@ def _check_steady(wall: Array, log: Log) -> None:
     usual = np.median(steps) if steps.size else 0.0
     if not 0 < usual < HOUR / 2:
         return
+    regular = np.pad(np.abs(steps - usual) < usual / 2, 1, constant_values=True)  # which scans by hand are not
     for shift, months in ((HOUR, (3, 9, 10)), (-HOUR, (4, 10, 11))):
-        before = as_index(ordered[:-1][np.abs(steps - usual - shift) < usual / 2])
+        before = as_index(ordered[:-1][regular[:-2] & regular[2:] & (np.abs(steps - usual - shift) < usual / 2)])
         suspect = before[(before.day_of_week == 6) & (before.hour < 4) & before.month.isin(months)]
         if suspect.size:
             log.doubt(

@@ -1,0 +1,160 @@
+"""Tables in the NONMEM convention, and the columns that tell rows apart in any table."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import odeplan as od
+
+CLEAN = "ID,TIME,AMT,DV\n1,0,4,.\n1,12,4,.\n1,13,.,6\n1,24,4,.\n"
+TWO = "ID,TIME,AMT,DV,WT\n1,0,4,.,70\n1,2,.,6,70\n2,1,4,.,50\n2,2,.,6,50\n2,9,.,3,50\n"
+INFUSED = "TIME (min),AMT (mg),RATE,DV\n0,100,2,.\n30,60,1,.\n100,10,0,.\n120,.,.,5\n"
+
+
+def central(**options):
+    return od.System(lambda t, x, u, p: {"a": -0.5 * x.a}, states=["a"], **options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ID,TIME,AMT,ADDL,II,DV\n1,0,4,2,12,.\n1,13,.,.,.,6\n",
+        "id,time,amt,addl,ii,dv,evid,ss,cmt\n1,0,4,2,12,0,1,0,1\n1,13,0,0,0,6,0,0,2\n",
+        "ID,TIME,AMT,DV\n1,0,4,0\n1,12,4,0\n1,13,0,6\n1,24,4,0\n",
+        "C,ID,TIME,AMT,DV,EVID,MDV\n.,1,0,4,0,4,1\nC,1,5,9,0,1,1\n.,1,12,4,0,1,1\n"
+        ".,1,13,0,6,0,0\n.,1,14,0,9,0,1\n.,1,24,4,.,1,1\n",
+    ],
+)
+def test_each_way_of_writing_gives_the_same_doses_and_samples(read, text):
+    record = read(text)
+    assert record.doses("AMT").times.tolist() == [0, 12, 24]
+    assert record.doses("AMT").amounts.tolist() == [4, 4, 4]
+    assert (record.measurements("DV").times.tolist(), record.measurements("DV").values.tolist()) == ([13], [6])
+
+
+def test_added_doses_give_the_table_of_written_ones(read):
+    added = read("ID,TIME,AMT,ADDL,II,DV\n1,0,4,2,12,.\n1,13,.,.,.,6\n").table
+    pd.testing.assert_frame_equal(added, read(CLEAN).table)
+
+
+def test_added_doses_do_not_bring_back_an_old_covariate(read):
+    record = read("TIME,AMT,ADDL,II,DV,WT\n0,4,2,12,.,70\n13,.,.,.,6,72\n")
+    assert [each.tolist() for each in record.events("WT")] == [[0, 13], [70, 72]]
+
+
+@pytest.mark.parametrize(
+    ("item", "dose", "sample"),
+    [
+        ("SS", 1, 0),
+        ("EVID", 1, 3),
+        ("EVID", 101, 0),
+        ("MDV", 100, 0),
+        ("ADDL", 2, 0),
+        ("ADDL", -1, 0),
+        ("RATE", -1, 0),
+        ("CMT", 1, -2),
+        ("CENS", 0, 2),
+        ("LIMIT", ".", 0),
+        ("BLQ", 0, 1),
+    ],
+)
+def test_what_is_not_honoured_is_refused_by_name(read, item, dose, sample):
+    with pytest.raises(od.DataError, match=f"{item} is"):
+        read(f"ID,TIME,AMT,DV,{item}\n1,0,4,.,{dose}\n1,2,.,6,{sample}\n")
+
+
+def test_a_billion_added_doses_are_refused(read):
+    with pytest.raises(od.DataError, match=r"ADDL.*limit of 2,000,000"):
+        read("TIME,AMT,ADDL,II\n0,4,1000000000,12\n")
+
+
+def test_units_and_censoring_come_from_their_columns(read):
+    record = read("TIME,TIME_UNIT,AMT,DV,UNIT,CENS\n0,min,4,.,mg,0\n60,min,.,9000,ng/mL,-1\n120,min,.,500,ng/mL,1\n")
+    record = record.adapted(time_unit="h", units={"DV": "mg/L", "AMT": "g"})
+    found = record.measurements("DV")
+    np.testing.assert_allclose([found.times, found.lower, found.upper], [[1, 2], [-np.inf, 0.5], [9, np.inf]])
+    np.testing.assert_allclose(record.doses("AMT").amounts, [0.004])
+
+
+def test_compartments_are_not_merged(read):
+    record = read("TIME,AMT,DV,CMT\n0,4,.,1\n0,2,.,2\n1,.,6,2\n1,.,60,3\n")
+    assert record.doses("AMT_2").amounts.tolist() == [2]
+    assert record.measurements("DV_3").values.tolist() == [60]
+    with pytest.raises(od.DataError, match="CMT divides 'AMT' into 'AMT_1', 'AMT_2'"):
+        record.doses("AMT")
+
+
+def test_overlapping_infusions_add_up_in_the_models_unit_of_time(read):
+    record = read(INFUSED).adapted(time_unit="h")
+    np.testing.assert_allclose(record.events("RATE"), [np.array([0, 30, 50, 90]) / 60, [120, 180, 60, 0]])
+    assert record.own_unit("RATE") == "mg/h"
+    assert record.doses("BOLUS").amounts.tolist() == [10]
+
+
+def test_infusions_need_a_route_of_their_duration(read):
+    doses = {"a": read("TIME (min),AMT,DUR\n0,10,120\n").adapted(time_unit="h").doses("AMT")}
+    arguments = {"initial": {"a": 0}, "doses": doses, "start": 0, "times": [2]}
+    found = od.simulate(central(routes={"a": od.Route(duration=2)}), **arguments)
+    assert found["a"].item() == pytest.approx(10 * (1 - np.exp(-1)), rel=1e-5)
+    with pytest.raises(od.ModelError, match=r"od.Route\(duration=2\)"):
+        od.simulate(central(), **arguments)
+
+
+def test_infusions_beside_clock_times_are_in_hours(read):
+    record = read("TIME,AMT,RATE,ADDL,II\n2024-01-20 08:00,100,50,1,12\n").adapted(time_unit="h")
+    np.testing.assert_allclose(record.events("RATE"), [[0, 2, 12, 14], [50, 0, 50, 0]])
+
+
+def test_each_subject_has_a_record(read):
+    first, second = read(TWO).subjects.values()
+    assert (first.start, first.now, second.start, second.now) == (0, 2, 1, 9)
+    assert second.doses("AMT").times.tolist() == [1]
+    assert second.steps("WT").values[-1] == 50
+
+
+def test_a_model_of_one_person_refuses_two(read):
+    record = read(TWO, columns={"dose": "AMT", "conc": "DV"})
+    with pytest.raises(od.DataError, match=r"select=\{'ID': '1'\}"):
+        od.ModelFile.load("theophylline").model(record)
+    assert read(TWO, select={"ID": 2}).doses("AMT").times.tolist() == [1]
+
+
+def test_subjects_are_refused_until_they_are_told_apart(read):
+    record = read("Subject,time,y\n1,0,1\n1,1,2\n2,0,3\n2,1,4\n")
+    assert record.measurements("y").values.tolist() == [1, 3, 2, 4]
+    with pytest.raises(od.DataError, match="select"):
+        record.require_told_apart()
+    assert record.measurements("Subject").values.tolist() == [1, 2, 1, 2]
+    record.require_told_apart()
+
+
+def test_equal_doses_of_two_subjects_in_two_files_stay_two():
+    tables = [pd.DataFrame({"ID": each, "TIME": [0, 1], "AMT": [4, 0], "DV": [0, 5]}) for each in (1, 2)]
+    assert [one.doses("AMT").amounts.tolist() for one in od.read_record(tables).subjects.values()] == [[4], [4]]
+
+
+def test_many_subjects_keep_their_own_rows():
+    rng, count = np.random.default_rng(0), 10_000
+    amounts = rng.integers(1, 100, count)
+    table = pd.DataFrame({"ID": np.arange(count), "TIME": 0, "AMT": amounts, "ADDL": 2, "II": 12, "DV": np.nan})
+    table = pd.concat([table, table.assign(TIME=5, AMT=0, ADDL=0, DV=amounts / 2)]).sample(frac=1, random_state=0)
+    subjects = od.read_record(table).subjects
+    assert list(subjects) == [str(each) for each in range(count)]
+    for each in rng.integers(0, count, 20):
+        assert subjects[each].doses("AMT").amounts.tolist() == [amounts[each]] * 3
+        assert subjects[each].measurements("DV").values.tolist() == [amounts[each] / 2]
+
+
+def test_observables_are_told_apart(read):
+    record = read("observableId,simulationConditionId,measurement,time\na,c,1,0\nb,c,9,0\na,c,2,5\n")
+    assert [record.measurements(each).values.tolist() for each in "ab"] == [[1, 2], [9]]
+
+
+def test_a_column_of_units_beside_one_quantity_is_applied(read):
+    record = read("time,conc,unit\n0,2,mg/L\n1,500,ng/mL\n")
+    np.testing.assert_allclose(record.measurements("conc").values, [2, 0.5])
+
+
+def test_a_label_that_alone_tells_rows_apart_is_warned_of(read):
+    with pytest.warns(od.OdeplanWarning, match="differ in 'tissue'"):
+        read("time,tissue,conc\n0,blood,1\n0,liver,9\n1,blood,2\n1,liver,8\n")
