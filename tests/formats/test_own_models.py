@@ -128,3 +128,10 @@ def test_a_formula_is_not_run_as_python(problem, tmp_path):
 def test_a_problem_lists_only_local_files(problem, tmp_path):
     with pytest.raises(od.DataError, match="local"):
         problem(model=(tmp_path / "model.xml").as_uri())
+
+
+def test_a_problem_is_sampled_on_the_scale_of_its_prior(problem):
+    grid = np.geomspace(0.1, 10, 4001)
+    weights = stats.norm.pdf(0.9, np.exp(-2 * grid) / grid, 0.1)
+    drawn = od.sample(model=problem(), random_seed=0, progressbar=False).posterior["k"]
+    assert float(drawn.mean()) == pytest.approx(np.average(grid, weights=weights), abs=0.003)

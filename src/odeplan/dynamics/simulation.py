@@ -24,6 +24,7 @@ from odeplan.support import checks
 from odeplan.support.checks import Array, Seed
 
 _MOST_NUMBERS = 2 * 10**7  # steps times states times lanes, while a grid is chosen
+_SEEN = 256  # lanes, besides those that the steps are chosen for, in which their error is measured
 _ATTEMPTS = 3
 
 
@@ -92,7 +93,7 @@ def grid_for(system: System, known: Known, span: tuple[float, float], times: Arr
         if not (others := np.setdiff1d(others, pilots)).size:
             break
         # Events come at other times in each lane, and one that has too many in a step fails. So all are looked at.
-        some = others if system.traced.events.names else others[attempt :: max(len(others) // WIDTH, 1)][:WIDTH]
+        some = others if system.traced.events.names else others[attempt * (len(others) > _SEEN) :: len(others) // _SEEN + 1]
         errors = halving_errors(grid, state[:, some], theta[:, some], grid.index(times))[0]
         if errors.max() <= system.tolerance:
             break
