@@ -62,7 +62,7 @@ def test_an_older_pump_keeps_its_schedule_and_logs_a_square_bolus_as_it_begins(r
 
 def test_tidepool(read, everything):
     text = (
-        "time,type,deliveryType,value,units,normal,extended,rate,duration,carbInput\n"
+        "Time,Type,Delivery Type,Value,Units,Normal,Extended,Rate,Duration,Carb Input\n"
         "2024-02-15T06:00:00Z,basal,scheduled,,,,,0.7,1800000,\n2024-02-15T06:30:00Z,basal,suspend,,,,,,600000,\n"
         "2024-02-15T06:40:00Z,basal,temp,,,,,1.2,1200000,\n2024-02-15T06:10:00Z,bolus,,,,2,1,,600000,\n"
         "2024-02-15T06:10:00Z,wizard,,,,,,,,30\n2024-02-15T06:50:00Z,cbg,,7,mmol/L,,,,,\n"

@@ -20,6 +20,7 @@ def central(**options):
     [
         "ID,TIME,AMT,ADDL,II,DV\n1,0,4,2,12,.\n1,13,.,.,.,6\n",
         "id,time,amt,addl,ii,dv,evid,ss,cmt\n1,0,4,2,12,0,1,0,1\n1,13,0,0,0,6,0,0,2\n",
+        CLEAN + "Total,49,12,6\n",
         "ID,TIME,AMT,DV\n1,0,4,0\n1,12,4,0\n1,13,0,6\n1,24,4,0\n",
         "C,ID,TIME,AMT,DV,EVID,MDV\n.,1,0,4,0,4,1\nC,1,5,9,0,1,1\n.,1,12,4,0,1,1\n"
         ".,1,13,0,6,0,0\n.,1,14,0,9,0,1\n.,1,24,4,.,1,1\n",

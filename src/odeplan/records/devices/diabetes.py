@@ -43,11 +43,16 @@ def as_glucose(column: Column, log: Log) -> Column:
     return replace(column, values=np.where(worded, np.where(column.sides == BELOW, low, high), column.values))
 
 
+def squeezed(header: str) -> str:
+    """What a device's headers are compared by: spaces, hyphens and underscores come and go between its versions."""
+    return re.sub(r"[ _-]", "", key(header))
+
+
 def header_with(rows: Rows, *names: str) -> int | None:
     """The first of `rows` that has a cell beginning with each of `names`."""
     for index, row in enumerate(rows):
-        cells = [key(cell) for cell in row]
-        if all(any(cell.startswith(name) for cell in cells) for name in names):
+        cells = [squeezed(cell) for cell in row]
+        if all(any(cell.startswith(name) for cell in cells) for name in map(squeezed, names)):
             return index
     return None
 
@@ -60,7 +65,12 @@ class Export:
         self.log.measured = GLUCOSE_COLUMNS
 
     def index(self, start: str) -> int | None:
-        return next((at for at, header in enumerate(self.table.headers) if key(header).startswith(start)), None)
+        names, start = list(map(squeezed, self.table.headers)), squeezed(start)
+        return (
+            names.index(start)
+            if start in names
+            else next((at for at, name in enumerate(names) if name.startswith(start)), None)
+        )
 
     def require(self, start: str) -> int:
         index = self.index(start)

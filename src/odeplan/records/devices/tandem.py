@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from odeplan.records.column import key
-from odeplan.records.devices.diabetes import RANGE, Export, add, header_with, range_ends
+from odeplan.records.devices.diabetes import RANGE, Export, add, header_with, range_ends, squeezed
 from odeplan.records.read_options import Options
 from odeplan.records.source_log import Log, on_lines
 from odeplan.records.tables.row_times import row_times
@@ -23,25 +22,21 @@ def header_row(rows: Rows) -> int | None:
     return next((index for index, row in enumerate(rows) if _section(row)), None)
 
 
-def _joined(row: list[str]) -> list[str]:
-    return [key(cell).replace(" ", "") for cell in row]
-
-
 def _section(row: list[str]) -> tuple[str, ...] | None:
-    return next((names for names in _SECTIONS if header_with([_joined(row)], *names) is not None), None)
+    return next((names for names in _SECTIONS if header_with([row], *names) is not None), None)
 
 
 def read(grid: Grid, options: Options, log: Log) -> None:
     first = header_row(grid.rows[:HEAD]) or 0
     tops = [
-        at for at in range(first, len(grid.rows)) if any(cell.endswith("datetime") for cell in _joined(grid.rows[at]))
+        at for at in range(first, len(grid.rows)) if any(squeezed(cell).endswith("datetime") for cell in grid.rows[at])
     ]
     for top, end in zip(tops, [*tops[1:], len(grid.rows)], strict=True):
-        headers, names = _joined(grid.rows[top]), _section(grid.rows[top])
+        headers, names = grid.rows[top], _section(grid.rows[top])
         if names is None:
             log.doubt(f"Skipped the table from {on_lines([grid.lines[top]])} on, whose kind is unknown.")
             continue
-        when = next(at for at, header in enumerate(headers) if header.startswith(names[0]))
+        when = next(at for at, header in enumerate(headers) if squeezed(header).startswith(names[0]))
         if not (body := entry_rows(grid, range(top + 1, end), [when], grid.rows[top], log)):
             continue
         export = Export(DEVICE, Table.from_grid(grid, headers, body, options, log))

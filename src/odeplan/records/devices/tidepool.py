@@ -5,9 +5,8 @@ import re
 import numpy as np
 
 from odeplan.errors import DataError
-from odeplan.records.column import key
 from odeplan.records.devices import basal
-from odeplan.records.devices.diabetes import RANGE, Export, add, add_boluses, glucose_unit
+from odeplan.records.devices.diabetes import RANGE, Export, add, add_boluses, glucose_unit, squeezed
 from odeplan.records.read_options import Options
 from odeplan.records.source_log import MINUTE, SECOND, Log, on_lines
 from odeplan.records.tables.row_times import row_times
@@ -19,19 +18,35 @@ from odeplan.support.checks import Array
 DEVICE = "Tidepool"
 _OWN = {"deliverytype", "carbinput", "uploadid", "insulincarbratio"}
 _READ = ["cbg", "smbg", "basal", "bolus", "wizard", "food"]
-_COLUMNS = {"time", "type", "value", "units", "normal", "extended", "rate", "duration", "carbinput", "nutrition"}
+_COLUMNS = {
+    "time",
+    "type",
+    "value",
+    "units",
+    "normal",
+    "extended",
+    "rate",
+    "duration",
+    "carbinput",
+    "nutrition",
+    "deliverytype",
+}
 
 
 def header_row(rows: Rows) -> int | None:
-    named = ({key(cell) for cell in row} for row in rows)
+    named = ({squeezed(cell) for cell in row} for row in rows)
     return next((index for index, names in enumerate(named) if names >= {"time", "type"} and names & _OWN), None)
 
 
 def read(grid: Grid, options: Options, log: Log) -> None:
     top = header_row(grid.rows[:HEAD]) or 0
-    names = ["nutrition" if key(cell) == "nutrition.carbohydrate.net" else key(cell) for cell in grid.rows[top]]
+    names = [
+        "nutrition" if squeezed(cell) == "nutrition.carbohydrate.net" else squeezed(cell) for cell in grid.rows[top]
+    ]
     body = entry_rows(grid, range(top + 1, len(grid.rows)), [names.index("time")], grid.rows[top], log)
-    headers = [name if name in _COLUMNS else f"_{name}" for name in names]  # so that "time" does not find "timezone"
+    headers = [
+        name if name in _COLUMNS else f"other {name}" for name in names
+    ]  # so that "time" does not find "timezone"
     whole = Export(DEVICE, Table.from_grid(grid, headers, body, options, log))
     kind = whole.words("type")
     log.skipped(int((kind == "insulin").sum()), "injections, which the table does not describe", doubt=True)
@@ -70,7 +85,7 @@ def _basal_rate(export: Export, times: Array, lengths: Array, rows: Array) -> No
     if not rows.any():
         return
     rates = export.values("rate", rows)
-    stopped = export.words("_deliverytype") == "suspend"
+    stopped = export.words("deliverytype") == "suspend"
     if (lost := rows & (np.isnan(lengths) | (np.isnan(rates) & ~stopped))).any():
         lines = on_lines(export.table.lines[lost])
         raise DataError(f"The basal on {lines} lacks its rate or its duration. Export the file again.")

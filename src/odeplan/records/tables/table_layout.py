@@ -16,6 +16,7 @@ from odeplan.records.tables.table import Table
 from odeplan.records.tables.text_files import HEAD, Grid, Rows
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?\b|(sum|summe|gesamt|mean|average|avg|median|count)\b", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+<>]?[.,]?\d")
 
 
@@ -110,6 +111,15 @@ def find_table(grid: Grid, options: Options, log: Log) -> Table:
 def entry_rows(grid: Grid, body: Sequence[int], when: list[int], headers: list[str], log: Log) -> list[int]:
     """`body` without comments, totals and repeated `headers`. The time stands in the columns `when`."""
     other = {index for index in body if _is_remark(grid.rows[index], when) or grid.rows[index] == headers}
+    if body and _is_units(grid.rows[body[0]], when):
+        other.add(body[0])
+    # A spreadsheet's row of totals sums the times too.
+    if (
+        len(body) > 2
+        and _TOTAL.fullmatch(label := grid.rows[body[-1]][0])
+        and all(grid.rows[at][0] != label for at in body[:-1])
+    ):
+        other.add(body[-1])
     if other:
         lines = on_lines(grid.lines[index] for index in sorted(other))
         log.note(f"Skipped comments, totals and repeated headers: {lines}.")
