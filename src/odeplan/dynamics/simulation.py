@@ -93,7 +93,11 @@ def grid_for(system: System, known: Known, span: tuple[float, float], times: Arr
         if not (others := np.setdiff1d(others, pilots)).size:
             break
         # Events come at other times in each lane, and one that has too many in a step fails. So all are looked at.
-        some = others if system.traced.events.names else others[attempt * (len(others) > _SEEN) :: len(others) // _SEEN + 1]
+        some = (
+            others
+            if system.traced.events.names
+            else others[attempt * (len(others) > _SEEN) :: len(others) // _SEEN + 1]
+        )
         errors = halving_errors(grid, state[:, some], theta[:, some], grid.index(times))[0]
         if errors.max() <= system.tolerance:
             break

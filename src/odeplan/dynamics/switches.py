@@ -69,6 +69,11 @@ class Switches:
         return [at for at in self._among(_JUMPS | _KINKS) if self.tape.leaves[at] == {TIME}]
 
     @cached_property
+    def moving(self) -> list[int]:
+        """The jumps and kinks that depend on more than the time."""
+        return [at for at in self._among(_JUMPS | _KINKS) if at not in self._fixed_set]
+
+    @cached_property
     def instants(self) -> list[float]:
         """The times that `t` is tested to equal, unless such a test may be the guard of a singular point."""
         return [] if self._is_partial else [self._roots[at][0] for at in self._among(("EQ",)) if at in self._roots]

@@ -67,6 +67,7 @@ class Solution:
         doubt: Why it may not be the optimum, or the least-violating plan; empty if the solver converged.
         states: The first scenario's, in shape (nodes, states), where they were unknowns. They hold also where the plant
             is too unstable to be simulated.
+        concave: Whether the search met negative curvature, so that there may be other minima.
     """
 
     controls: Array
@@ -74,6 +75,7 @@ class Solution:
     method: str
     doubt: str = ""
     states: Array | None = None
+    concave: bool = False
 
 
 class Shooting:

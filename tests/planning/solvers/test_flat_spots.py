@@ -110,3 +110,16 @@ def test_daqp_giving_up_is_neither_infeasibility_nor_convergence(flag, failing, 
     options = {"terminal_cost": None, "running_cost": lambda t, x, u, p: u.u**2}
     plan = od.plan(at(), steer(terminal_constraints=lambda t, x, p: {"far": 1 - x.x}, **options))
     np.testing.assert_allclose(plan.controls["u"], 1, rtol=1e-4)
+
+
+def test_a_cheaper_minimum_elsewhere_is_found():
+    """The first guess, 0, lies on the rim of a shallow well. The deep one is narrow, and no guess lies in it."""
+
+    def cost(t, x, u, p):
+        return -ca.exp(-(((u.u - 1.1) / 1.2) ** 2)) - 2 * ca.exp(-(((u.u - 4.2) / 0.45) ** 2))
+
+    system = od.System(lambda t, x, u, p: {"x": u.u}, states=["x"], inputs=["u"], step=0.5)
+    problem = od.Problem(system, horizon=2, intervals=2, controls={"u": (-5, 5)}, running_cost=cost)
+    scenarios = od.Scenarios(params={}, state={"x": 0})
+    assert od.plan(scenarios, problem, method="sqp").cost == pytest.approx(-2, abs=0.01)
+    assert od.plan(scenarios, problem).cost == pytest.approx(-4, abs=0.01)

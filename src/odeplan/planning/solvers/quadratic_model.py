@@ -189,6 +189,12 @@ class QuadraticModel:
             self.hessian = np.hstack([self.hessian, columns * self.scale[:, None] * self.scale[wanted]])
         self._convex = convexified(self.hessian[self.free], 1e-7 * (self.size or 1.0) / len(self.scale))
 
+    @property
+    def concave(self) -> bool:
+        """Whether the Hessian had to be changed by more than its rounding errors to make it convex."""
+        own = self.hessian[self.free]
+        return bool(np.abs(self._convex - own).max(initial=0) > 1e-2 * np.abs(own).max(initial=0) > 0)
+
     def _hessian_sample(self, duals: Duals) -> tuple[Array, Array, Array]:
         """A few scenarios that stand for the objective, and those with the largest multipliers, with their weights."""
         weights = duals.shares @ np.array(duals.cuts) / duals.shares.sum() if duals.cuts else self.cuts[0]

@@ -1,4 +1,4 @@
-"""Other places to search from, when a local search has ended outside the constraints.
+"""Other places to search from, when a local search has ended outside the constraints, or at one of several minima.
 
 Such an end may be a flat spot: a valve's dead band, a drug below its threshold, a current whose square heats. So
 controls of many sizes and shapes are simulated, and both solvers look for safety from the most telling of them. The
@@ -13,8 +13,8 @@ import numpy as np
 
 from odeplan.errors import ModelError
 from odeplan.planning.shooting import Shooting
-from odeplan.planning.solvers.ipopt import ipopt_towards_safety, suits_ipopt
-from odeplan.planning.solvers.sqp import towards_safety
+from odeplan.planning.solvers.ipopt import ipopt_towards_safety, solve_ipopt, suits_ipopt
+from odeplan.planning.solvers.sqp import solve_sqp, towards_safety
 from odeplan.planning.transcription import TOLERANCE, Transcription
 from odeplan.support.checks import Array
 
@@ -23,6 +23,7 @@ _CONSTANTS, _SHAPES = 33, 96
 _PLACES = (0, 1, 4, 16)  # in the order of their violation; the best few tend to be alike
 _STEPS, _WORK = 25, 4000  # of SQP; the second counts each step once for each control value
 _ITERATIONS, _IPOPT_NODES = 60, 400
+_RIVALS, _RIVAL_STEPS = (0.15, 0.85), 12  # constant controls, as shares of their range; and steps from each
 
 
 def rank(shooting: Shooting, controls: Array) -> tuple[float, float]:
@@ -62,6 +63,46 @@ def other_starts(shooting: Shooting, stuck: Array) -> Iterator[Array]:
         if violation < 0.99 * least or violation == 0:
             least = violation
             yield controls
+
+
+def rival_starts(shooting: Shooting, found: Array, *, concave: bool) -> Iterator[Array]:
+    """Controls near other minima that may be cheaper than the safe ones `found`, where the problem shows signs of them.
+
+    One sign is negative curvature. The other is a control that the cost does not feel, as below a threshold: SQP has
+    no slope to follow there, whereas IPOPT's path keeps clear of the limits and so of such flats.
+    """
+    scouts = shooting.among(np.arange(min(shooting.costed, _SCOUTS)))
+    if concave:
+        coarse, factor = _coarsened(scouts)
+
+        def briefly(start: Array) -> tuple[float, Array]:
+            if not coarse.evaluate(start).finite:
+                return np.inf, start
+            outcome = coarse.evaluate(solve_sqp(coarse, start, 1e-3, _RIVAL_STEPS).controls)
+            return (coarse.penalised(outcome) if coarse.violation(outcome) < 1e-2 else np.inf), outcome.controls
+
+        own = briefly(coarse.transcription.admissible(found[::factor]))[0]
+        shape = coarse.transcription.limits[0].shape
+        for cost, controls in (briefly(_at_shares(coarse.transcription, np.full(shape, each))) for each in _RIVALS):
+            if cost < own - 5e-3 * abs(cost):
+                yield shooting.transcription.admissible(controls.repeat(factor, axis=0)[: len(found)])
+    kinked = shooting.system.traced.dynamics.switches.moving
+    if kinked and suits_ipopt(shooting) and len(shooting.nodes) <= _IPOPT_NODES and _on_a_flat(scouts, found):
+        even = shooting.transcription.admissible(np.broadcast_to(found.mean(axis=0), found.shape).copy())
+        yield solve_ipopt(shooting.among(_worst_first(shooting, found)[:1], 1), even, held=False).controls
+
+
+def _on_a_flat(scouts: Shooting, controls: Array) -> bool:
+    """Whether the cost has no slope by many controls that it does feel where all are higher."""
+
+    def felt(at: Array) -> Array:
+        return np.hstack(list(scouts.cost_gradients(at))).any(axis=1)
+
+    here = felt(controls)
+    if here.mean() > 0.9:
+        return False
+    higher = scouts.transcription.admissible(np.broadcast_to(controls.max(axis=0), controls.shape).copy())
+    return bool((felt(higher) & ~here).mean() > 0.1)
 
 
 def _searches(scouts: Shooting, stuck: Array) -> Iterator[Array]:

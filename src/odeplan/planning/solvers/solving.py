@@ -9,7 +9,7 @@ from odeplan.errors import ModelError, SolverError, warn
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.choosing import chosen
 from odeplan.planning.solvers.ipopt import solve_ipopt, suits_ipopt
-from odeplan.planning.solvers.restarts import other_starts, rank
+from odeplan.planning.solvers.restarts import other_starts, rank, rival_starts
 from odeplan.planning.solvers.sqp import LEFT_SAFETY, STALLED, solve_sqp
 from odeplan.planning.transcription import PRECISION, Transcription
 from odeplan.support.checks import Array
@@ -35,12 +35,25 @@ def _relaxed(shooting: Shooting, method: str, start: Array | None) -> Solution:
     warm = start is not None and shooting.evaluate(start).finite
     start = start if warm and start is not None else _guess(shooting)
     solution = _locally(shooting, method, _askew(shooting, start), warm=warm)
-    if shooting.is_safe(shooting.evaluate(solution.controls)) or not shooting.is_safe(shooting.evaluate(start)):
+    if shooting.is_safe(shooting.evaluate(solution.controls)):
+        return solution if warm or method != "auto" else _best_of_rivals(shooting, solution)
+    if not shooting.is_safe(shooting.evaluate(start)):
         return solution
     kept = solve_sqp(shooting, start)
     if method == "sqp" or not kept.doubt:
         return kept
     return replace(kept, doubt=solution.doubt or LEFT_SAFETY)
+
+
+def _best_of_rivals(shooting: Shooting, best: Solution) -> Solution:
+    if best.method != "sqp" or best.doubt not in ("", STALLED):
+        return best
+    for start in rival_starts(shooting, best.controls, concave=best.concave):
+        found = _by_sqp(shooting, start, warm=True)
+        (violation, cost), least = rank(shooting, found.controls), rank(shooting, best.controls)[1]
+        if not violation and cost < least - 1e-6 * abs(least) and found.doubt in ("", STALLED):
+            best = found
+    return best
 
 
 def solve_elsewhere(shooting: Shooting, method: str, stuck: Solution) -> Solution:
@@ -51,7 +64,8 @@ def solve_elsewhere(shooting: Shooting, method: str, stuck: Solution) -> Solutio
         if (violation := rank(shooting, found.controls)[0]) < 0.99 * least:
             best, least = found, violation
         if least == 0:
-            break
+            free = method == "auto" and not shooting.transcription.problem.stated.choices
+            return _best_of_rivals(shooting, best) if free else best
     return best
 
 
@@ -137,9 +151,11 @@ def running_away(shooting: Shooting) -> Array:
 def _guess(shooting: Shooting) -> Array:
     """The safest and then cheapest of a few constant controls, and of those that balance an unstable start."""
     guesses = [constant(shooting.transcription, share) for share in (0.5, 0.02, 0.15, 0.85, 0.0, 1.0)]
-    guesses += _balanced(shooting, guesses[0])
     scouts = shooting.among(np.arange(min(len(shooting.lanes), _SCOUTS)))
     best = min(guesses, key=lambda guess: rank(scouts, guess))
+    if rank(scouts, best)[0] or shooting.growth(best) > UNSTABLE:  # else a constant tames it, as it does an epidemic
+        balanced = _balanced(shooting, guesses[0])
+        guesses, best = guesses + balanced, min([best, *balanced], key=lambda guess: rank(scouts, guess))
     return best if shooting.evaluate(best).finite else min(guesses, key=lambda guess: rank(shooting, guess))
 
 

@@ -44,7 +44,7 @@ def solve_sqp(shooting: Shooting, controls: Array, precision: float = PRECISION,
         search.point, search.duals, doubt = search.safest, Duals(), LEFT_SAFETY
     pressure = np.zeros_like(search.point.worst)
     np.add.at(pressure, (search.duals.rows[:, 1], search.duals.rows[:, 2]), search.duals.multipliers)
-    return Solution(search.point.controls, pressure, "sqp", doubt)
+    return Solution(search.point.controls, pressure, "sqp", doubt, concave=search.concave)
 
 
 def towards_safety(shooting: Shooting, controls: Array, steps: int) -> Array:
@@ -69,7 +69,7 @@ class _Search:
 
     def __init__(self, shooting: Shooting, point: Outcome, precision: float, least_penalty: float = 0.0) -> None:
         self.shooting, self.point, self.precision = shooting, point, precision
-        self.least_penalty, self.failures = least_penalty, 0
+        self.least_penalty, self.failures, self.concave = least_penalty, 0, False
         self.safest = point if shooting.is_safe(point) else None
         self.duals, self.penalty = Duals(), 0.0
         self.first, self.slope = abs(self.objective), 0.0
@@ -92,6 +92,7 @@ class _Search:
             try:
                 model, smooth = self._model(), self.point
                 converged = self._step(model)
+                self.concave |= model.concave
             except UndefinedSlopeError:
                 if smooth is None or self.radius <= _SMALLEST_RADIUS:
                     return "a derivative of the dynamics, cost or constraints is not finite"
