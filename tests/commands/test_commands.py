@@ -241,6 +241,7 @@ def test_chains_that_never_agree_run_longer_once_and_then_warn(monkeypatch):
         return trace
 
     monkeypatch.setattr(sampling, "run_chains", apart)
+    monkeypatch.setattr(sampling, "_MOST_BENT", 0)  # as for a model too large for the walkers to take over
     found = run()
     assert moves == [1, 5]
     assert (found.summary["sampling"]["converged"], found.summary["certificate"]["void"]) == (False, True)

@@ -63,7 +63,7 @@ def compilations(tmp_path, monkeypatch):
     """Counts the compiler's runs, with an empty cache."""
     runs, original = [], compiler._compile
     monkeypatch.setenv("ODEPLAN_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(compiler, "_compile", lambda source: runs.append(source) or original(source))
+    monkeypatch.setattr(compiler, "_compile", lambda source, effort: runs.append(source) or original(source, effort))
     return runs
 
 
@@ -72,15 +72,15 @@ SOURCE = "define void @nothing() { ret void }"
 
 @pytest.mark.parametrize("damage", [lambda old: b"", lambda old: old[:-9], lambda old: old[:-1] + b"?"])
 def test_the_cache_is_used_and_a_damaged_file_replaced(compilations, damage):
-    code = compiler._machine_code(SOURCE)
-    assert (compiler._machine_code(SOURCE), len(compilations)) == (code, 1)
+    code = compiler._machine_code(SOURCE, 2)
+    assert (compiler._machine_code(SOURCE, 2), len(compilations)) == (code, 1)
     (file,) = compiler.cache_folder().iterdir()
     file.write_bytes(damage(file.read_bytes()))
-    assert [compiler._machine_code(SOURCE) for _ in range(2)] == [code, code]
+    assert [compiler._machine_code(SOURCE, 2) for _ in range(2)] == [code, code]
     assert len(compilations) == 2
 
 
 def test_a_cache_that_cannot_be_written_only_costs_time(compilations):
     compiler.cache_folder().write_text("a file where the folder should be")
-    assert compiler._machine_code(SOURCE) == compiler._machine_code(SOURCE)
+    assert compiler._machine_code(SOURCE, 2) == compiler._machine_code(SOURCE, 2)
     assert len(compilations) == 2

@@ -93,7 +93,9 @@ class Prior:
             scaled = pt.log(value) if self.logarithmic else value
             z = (scaled - self.centre) / self.width
             inside = height - {"uniform": 0.0, "normal": z**2 / 2, "laplace": pt.abs(z)}[self.family]
-            return pt.switch((value >= self.low) & (value <= self.high), inside - float(self.logarithmic) * scaled, -np.inf)
+            return pt.switch(
+                (value >= self.low) & (value <= self.high), inside - float(self.logarithmic) * scaled, -np.inf
+            )
 
         bounds = [float(each) if np.isfinite(each) else None for each in ends]
         steps = [transforms.log] * self.logarithmic + ([transforms.Interval(*bounds)] if bounds != [None, None] else [])

@@ -19,11 +19,12 @@ def agrees(draws, values, log_weights):
     )
 
 
-def test_walkers_follow_a_thin_curved_ridge():
+@pytest.mark.parametrize("seed", [0, 4])
+def test_walkers_follow_a_thin_curved_ridge_to_its_ends(seed):
     with pm.Model():
         first, second = pm.LogNormal("first", -1, 1.5), pm.LogNormal("second", -1, 1)
         pm.Normal("y", first + second, 0.0002, observed=0.8)
-        posterior = od.sample(random_seed=0, progressbar=False).posterior
+        posterior = od.sample(random_seed=seed, progressbar=False).posterior
     along = np.linspace(1e-5, 0.8 - 1e-5, 20_000)
     assert posterior.attrs["sampler"] == "bending"
     assert agrees(

@@ -37,6 +37,7 @@ from odeplan.support.checks import Array
 MOST_UNKNOWNS = 5000
 _BATCH_ELEMENTS = 2**20
 _REMEMBERED = 256
+_LEAST_LANES = 128  # for a model of many subjects, each of whose solves has a fixed cost
 
 
 class Batch(NamedTuple):
@@ -198,7 +199,7 @@ class Density:
 
     def by_term(self, points: Array) -> tuple[Array, Array]:
         """The prior's and the likelihood's elementwise terms, each in shape (terms, points)."""
-        parts = np.array_split(points, math.ceil(len(points) / self._lanes()))
+        parts = np.array_split(points, math.ceil(len(points) / max(self._lanes(), _LEAST_LANES)))
         found = [(self._run(part), len(part)) for part in parts]
         prior, likelihood = (
             np.hstack([join([np.empty((0, 1)), *each[group]], lanes) for each, lanes in found])

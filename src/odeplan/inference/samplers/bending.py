@@ -3,11 +3,15 @@
 A mixture q of many Student-t ellipsoids is fitted to the walkers, by EM, and lies along the ridge like beads.
 A leap is a draw from q. A step takes the covariance of one ellipsoid, which is chosen by its share r(x) of q where the
 walker stands; the chance of accepting it has the factor r(y) / r(x), which keeps the posterior exact.
+
+Walkers that spread from one spot of a thin ridge slow down long before its ends, and look as if they had settled. So
+they begin as draws of the prior, and the likelihood is brought in by degrees (tempering), which keeps them spread out.
 """
 
 import math
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import softmax
 
 from odeplan.inference.density.log_posterior import Density
@@ -17,18 +21,53 @@ from odeplan.support.checks import Array
 _WALKERS, _MOST_ELLIPSOIDS, _DEGREES = 1024, 32, 5
 _SNAPSHOTS, _EM_STEPS = 4, 4
 _STEP_SIZES = np.log([0.1, 2.0])  # between which each step has a random one
+_STAGES, _MOVES_A_STAGE, _SURVIVING = 150, 8, 0.6  # of tempering; the last is the effective share of the walkers
 
 
 class BendingWalkers:
-    """They begin at a choice of `points`, which are draws of chains that have not mixed."""
+    """`points` are draws of chains that have not mixed. The walkers begin there if tempering finds nothing as good."""
 
     name, round, kept = "bending", 24, 256
 
     def __init__(self, density: Density, points: Array, rng: np.random.Generator) -> None:
         self.density, self.rng, self.watched = density, rng, np.arange(density.size)
-        self.points = points[rng.integers(len(points), size=_WALKERS)]
-        self.logp, self.count, self.fits = density(self.points).logp, 0, 0
-        self.fit(self.points[:, None])
+        points = points[rng.integers(len(points), size=_WALKERS)]
+        good_enough = np.median(density(points).logp) - density.size - 3
+        if not (type(density) is Density and self._tempered() and np.quantile(self.logp, 0.9) > good_enough):
+            self._begin(points, 1.0)
+
+    def _begin(self, points: Array, heat: float) -> None:
+        """`heat` is the power of the likelihood."""
+        self.heat, self.points, self.fits = heat, points, 0
+        self.logp = self._log_density(points)
+        self.fit(points[:, None])
+
+    @np.errstate(invalid="ignore")
+    def _log_density(self, points: Array) -> Array:
+        logp = self.density(points).logp
+        if self.heat == 1:
+            return logp
+        prior = self.density.prior_terms(points).sum(axis=0)
+        return np.where(np.isfinite(logp), prior + self.heat * (logp - prior), -np.inf)
+
+    def _tempered(self) -> bool:
+        """From the prior towards the posterior. Returns whether they got there."""
+        drawn = self.density.prior(_WALKERS, self.rng)
+        drawn = drawn[np.isfinite(self.density(drawn).logp)]
+        if len(drawn) < _WALKERS // 10:
+            return False
+        self._begin(np.resize(drawn, (_WALKERS, drawn.shape[1])), 0.0)
+        for _ in range(_STAGES):
+            likelihood = self.density(self.points).logp - self.density.prior_terms(self.points).sum(axis=0)
+            rise = _rise(likelihood, 1 - self.heat)
+            places = (np.arange(_WALKERS) + self.rng.random()) / _WALKERS
+            self.take(np.searchsorted(softmax(rise * likelihood).cumsum(), places).clip(max=_WALKERS - 1))
+            self.heat = 1.0 if rise == 1 - self.heat else self.heat + rise
+            self.logp = self._log_density(self.points)
+            self.fit(np.stack([(self.move(), self.points.copy())[1] for _ in range(_MOVES_A_STAGE)], axis=1))
+            if self.heat == 1:
+                return True
+        return False
 
     def fit(self, visited: Array) -> None:
         size = visited.shape[2]
@@ -75,7 +114,7 @@ class BendingWalkers:
 
     @np.errstate(all="ignore")
     def move(self) -> Array:
-        rng, (count, size), self.count = self.rng, self.points.shape, self.count + 1
+        rng, (count, size) = self.rng, self.points.shape
         here, every, leaping = _log_total(self.parts), np.arange(count), rng.random(len(self.points)) < 0.5
         chances = np.where(leaping, self.shares[:, None], np.exp(self.parts - here))
         chosen = np.minimum((chances.cumsum(axis=0) < rng.random(count)).sum(axis=0), len(chances) - 1)
@@ -83,7 +122,7 @@ class BendingWalkers:
         radii = np.where(leaping, np.sqrt(_DEGREES / rng.chisquare(_DEGREES, count)), steps)
         offsets = radii[:, None] * np.einsum("nij,nj->ni", self.factors[chosen], rng.standard_normal((count, size)))
         proposed = np.where(leaping[:, None], self.centres[chosen], self.points) + offsets
-        logp, parts = self.density(proposed).logp, self._log_parts(proposed)
+        logp, parts = self._log_density(proposed), self._log_parts(proposed)
         own = np.where(leaping, 0, parts[chosen, every] - self.parts[chosen, every])
         taken = accepts(logp - self.logp + here - _log_total(parts) + own, rng)
         self.points[taken], self.logp[taken], self.parts[:, taken] = proposed[taken], logp[taken], parts[:, taken]
@@ -94,6 +133,17 @@ class BendingWalkers:
 
     def agrees(self, logp: Array) -> bool:
         return bool(np.allclose(logp, self.logp))
+
+
+def _rise(likelihood: Array, most: float) -> float:
+    """By how much the power of the likelihood can rise while enough of the walkers keep their weight."""
+
+    def surplus(log_rise: float) -> float:
+        return float(1 / np.sum(softmax(math.exp(log_rise) * likelihood) ** 2)) - _SURVIVING * len(likelihood)
+
+    if surplus(math.log(most)) >= 0:
+        return most
+    return math.exp(brentq(surplus, -740, math.log(most), xtol=0.01))
 
 
 def _log_total(parts: Array) -> Array:
