@@ -21,7 +21,19 @@ from analysis.speed.figures import Figure
 from analysis.speed.load import Clocks
 from analysis.speed.settings import PEERS, QUICK, Settings
 
-PARTS = ("rollouts", "integration", "inference", "planning", "scaling", "filters", "rules", "loop", "startup", "plants")
+PARTS = (
+    "rollouts",
+    "integration",
+    "inference",
+    "posteriors",
+    "planning",
+    "scaling",
+    "filters",
+    "rules",
+    "loop",
+    "startup",
+    "plants",
+)
 FORMAT = 1
 _RESULTS = Path(__file__).resolve().parents[1] / "results"
 

@@ -66,13 +66,8 @@ def oral_population(table: pd.DataFrame) -> pm.Model:
         name: {"start": 0, "times": rows.Time, "doses": {"gut": od.Doses([0], [rows.Dose.iloc[0]])}}
         for name, rows in table.groupby("Subject", sort=False)
     }
-    system = od.System(
-        theophylline.dynamics,
-        states=theophylline.system.states,
-        params=theophylline.system.params,
-        step=0.05,
-        tolerance=0.05,
-    )
+    like = theophylline.system
+    system = od.System(theophylline.dynamics, states=like.states, params=like.params)
     with pm.Model() as model:
         own = {}
         for name, (median, sd) in theophylline.PRIORS.items():

@@ -8,7 +8,9 @@ PEERS = {
     "demetropolisz": "pymc",
     "nuts": "pymc",
     "pymc-ode": "pymc.ode",
+    "nutpie": "nutpie",
     "pints": "pints",
+    "pypesto": "pypesto",
     "shooting": "casadi",
     "do-mpc": "do_mpc",
 }
