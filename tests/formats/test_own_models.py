@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import odeplan as od
+from odeplan.formats.petab_priors import Prior
 
 MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML">{}</math>'.format
 TIME = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">t</csymbol>'
@@ -135,3 +136,11 @@ def test_a_problem_is_sampled_on_the_scale_of_its_prior(problem):
     weights = stats.norm.pdf(0.9, np.exp(-2 * grid) / grid, 0.1)
     drawn = od.sample(model=problem(), random_seed=0, progressbar=False).posterior["k"]
     assert float(drawn.mean()) == pytest.approx(np.average(grid, weights=weights), abs=0.003)
+
+
+@pytest.mark.parametrize("family", ["uniform", "norm", "laplace"])
+def test_a_prior_is_its_family_cut_to_the_bounds(family):
+    whole, shares = getattr(stats, family)(0.2, 1.5), np.array([0.01, 0.3, 0.99])
+    found = Prior(family.replace("norm", "normal"), 0.2, 1.5, True, 0.5, 4, None).quantile(shares)
+    low, high = whole.cdf(np.log([0.5, 4]))
+    np.testing.assert_allclose((whole.cdf(np.log(found)) - low) / (high - low), shares)

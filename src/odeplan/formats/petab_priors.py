@@ -2,18 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
-from scipy import stats
+from scipy import special, stats
 
 from odeplan.errors import DataError
 from odeplan.formats.petab_tables import entry, unsupported
 
 _FAMILIES = {"uniform": stats.uniform, "normal": stats.norm, "laplace": stats.laplace}
+# PyMC asks for one draw at a time, and SciPy's distributions spend far longer on checks than on these.
+_QUANTILES: dict[str, Any] = {
+    "uniform": lambda share: share,
+    "normal": special.ndtri,
+    "laplace": lambda share: np.sign(0.5 - share) * np.log(2 * np.minimum(share, 1 - share)),
+}
 _UNITS = {"lin": None, "log": 1.0, "log10": math.log(10)}
 
 
@@ -66,10 +73,14 @@ class Prior:
         with np.errstate(divide="ignore"):
             return np.log(values) if self.logarithmic else np.asarray(values, dtype=float)
 
+    @cached_property
+    def _kept(self) -> Any:
+        """The shares of the whole family below `low` and below `high`."""
+        return _FAMILIES[self.family].cdf(self._scaled([self.low, self.high]), self.centre, self.width)
+
     def quantile(self, shares: Any) -> Any:
-        whole = _FAMILIES[self.family](self.centre, self.width)
-        first, last = whole.cdf(self._scaled([self.low, self.high]))
-        found = whole.ppf(first + shares * (last - first))
+        first, last = self._kept
+        found = self.centre + self.width * _QUANTILES[self.family](first + shares * (last - first))
         return np.exp(found) if self.logarithmic else found
 
     @property
@@ -87,7 +98,7 @@ class Prior:
     def variable(self, name: str) -> Any:
         """Its typical value is PyMC's first point, and it is sampled on the scale of its prior."""
         ends, whole = self._scaled([self.low, self.high]), _FAMILIES[self.family](self.centre, self.width)
-        height = float(whole.logpdf(self.centre) - np.log(np.diff(whole.cdf(ends)))[0])
+        height = float(whole.logpdf(self.centre) - np.log(np.diff(self._kept))[0])
 
         def logp(value: Any) -> Any:
             scaled = pt.log(value) if self.logarithmic else value
