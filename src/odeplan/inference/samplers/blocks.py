@@ -48,6 +48,8 @@ class BlockWalkers:
                 np.linalg.cholesky(covariances + 1e-4 * np.eye(block.shape[1]) * self.spread[block, None] ** 2)
             )
         self.inverses = [np.linalg.inv(each) for each in self.factors]
+        together = offsets[:, self.measured]
+        self.joint = np.linalg.cholesky(together.T @ together / len(points) + np.diag(1e-4 * self.spread[self.measured] ** 2))
         rates = (self.tally[1] + _TARGET) / (self.tally[0] + 1)
         self.steps, self.tally[:] = np.minimum(self.steps * np.clip(rates / _TARGET, 0.3, 2), 3), 0
         # Where the model itself is not centred, the blocks follow a shared unknown by their regression on it.
@@ -60,9 +62,10 @@ class BlockWalkers:
         accepted = self._move_blocks()
         for unknown in np.tile(self.hyper, _CHEAP_STEPS):
             self._move_shared(np.full(len(self.points), unknown), carried=False, solved=False)
-        for some, carried in ((self.measured, False), (self.structure.shared, True)):
-            if some.size:
-                self._move_shared(self.rng.choice(some, len(self.points)), carried=carried, solved=True)
+        if self.measured.size:
+            self._move_measured()
+        if (shared := self.structure.shared).size:
+            self._move_shared(self.rng.choice(shared, len(self.points)), carried=True, solved=True)
         return (accepted + self._move_blocks()) / 2
 
     def _move_blocks(self) -> Array:
@@ -96,6 +99,20 @@ class BlockWalkers:
             taken.repeat(sizes, axis=0).T, proposed[:, self.own], self.points[:, self.own]
         )
         return taken.mean(axis=0)
+
+    def _move_measured(self) -> None:
+        """The shared unknowns of the likelihood, such as an assay's errors, step or leap together."""
+        rng, proposed, (count, size) = self.rng, self.points.copy(), self.points[:, self.measured].shape
+        here, shaped = self.points[:, self.measured], rng.standard_normal((count, size)) @ self.joint.T
+        leaping, radius = rng.random(count) < 0.6, np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (count, 1)))
+        step = 2.38 / math.sqrt(size) * np.exp(rng.uniform(-1.5, 0.3, (count, 1)))
+        there = np.where(leaping[:, None], self.centre[self.measured] + radius * shaped, here + step * shaped)
+        far = [np.sum(np.linalg.solve(self.joint, (each - self.centre[self.measured]).T) ** 2, axis=0) for each in (here, there)]
+        correction = leaping * (_DEGREES + size) / 2 * (np.log1p(far[1] / _DEGREES) - np.log1p(far[0] / _DEGREES))
+        proposed[:, self.measured] = there
+        terms = np.vstack(self.density.by_term(proposed))
+        taken = accepts((terms - self.terms).sum(axis=0) + correction, rng)
+        self.points[taken], self.terms[:, taken] = proposed[taken], terms[:, taken]
 
     def _move_shared(self, unknowns: Array, *, carried: bool, solved: bool) -> None:
         """Each walker steps in one of the `unknowns`. Unless the ODE is to be `solved`, only the prior has them."""
