@@ -32,7 +32,8 @@ system = od.System(dynamics, states=["gut", "C"], params=list(PRIORS), step=0.02
 
 def doses(record: od.Record) -> od.Doses:
     """The doses. A study's table often repeats a subject's only dose beside each sample."""
-    given, (sampled, _) = record.doses("dose"), record.events("conc")
+    given = record.doses("dose")
+    sampled = record.since(record.first).at(given.times.max(initial=record.now)).measurements("conc").times
     if len(sampled) > 2 and np.array_equal(given.times, sampled) and np.ptp(given.amounts) == 0:
         warnings.warn(
             "Every sample has the same dose beside it, which is read as one dose at the first sample. "

@@ -159,3 +159,9 @@ def test_a_column_of_units_beside_one_quantity_is_applied(read):
 def test_a_label_that_alone_tells_rows_apart_is_warned_of(read):
     with pytest.warns(od.OdeplanWarning, match="differ in 'tissue'"):
         read("time,tissue,conc\n0,blood,1\n0,liver,9\n1,blood,2\n1,liver,8\n")
+
+
+def test_a_censored_sample_reaches_a_built_in_model(read):
+    record = read("TIME,AMT,DV,CENS\n0,4,.,0\n2,.,6,0\n48,.,0.5,1\n", columns={"dose": "AMT", "conc": "DV"})
+    model = od.ModelFile.load("theophylline").model(record)
+    assert "Censored" in type(model["conc"].owner.op).__name__

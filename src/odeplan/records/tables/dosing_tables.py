@@ -39,9 +39,11 @@ def recognised(headers: Sequence[str]) -> bool:
     return has("amt", "evid", "mdv", "addl") or (has("dv") and has("id")) or (has("cens") and has(*_ITEMS["DV"]))
 
 
-def without_comments(table: Table) -> Table:
-    """The table without the rows that a first column named C marks with a C."""
-    if not recognised(table.headers) or key(table.headers[0]) != "c":
+def tidied(table: Table) -> Table:
+    """The table with a blank for each point, and without the rows that a first column named C marks with a C."""
+    cells = [np.where(each == ".", "", each) if table.is_text(at) else each for at, each in enumerate(table.cells)]
+    table = replace(table, cells=cells)
+    if key(table.headers[0]) != "c":
         return table
     marked = np.array([cell.upper() == "C" for cell in table.text(0)], dtype=bool)
     table.log.skipped(int(marked.sum()), "rows that are marked C")

@@ -41,7 +41,8 @@ def read_table(table: Table) -> None:
         raise DataError(f"Two columns are headed {header!r}. Keep one column of times, or save each table apart.")
     in_column = find_usual(table.headers, "time unit")
     unit = table.options.mapped("time")[1] or row_labels.time_unit(table, in_column) or name_and_unit(header)[1]
-    table, is_dosing = dosing_tables.without_comments(table), dosing_tables.recognised(table.headers)
+    if is_dosing := dosing_tables.recognised(table.headers):
+        table = dosing_tables.tidied(table)
     times = row_times(table, time, date, unit)
     if unused_date is not None and not table.log.clock:
         _check_running(table, times, header, unused_date)
