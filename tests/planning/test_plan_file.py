@@ -91,3 +91,12 @@ def test_missing_damaged_and_foreign_files(plan, draws, tmp_path):
         od.Plan.load(tmp_path / "posterior.nc")
     with pytest.raises(od.DataError, match="Cannot write"):
         plan.save(tmp_path / "absent" / "plan.nc")
+
+
+def test_a_damaged_number_is_an_error_and_not_another_plan(plan, tmp_path):
+    plan.save(path := tmp_path / "plan.nc")
+    content = bytearray(path.read_bytes())
+    content[content.index(plan.controls["u"][:1].tobytes())] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(od.DataError):
+        od.Plan.load(path)

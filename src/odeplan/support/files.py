@@ -60,11 +60,26 @@ def netcdf_bytes(data: Any) -> bytes:
     # that is loaded already, so the import is made to fail as it does where the client is not installed.
     client = sys.modules.setdefault("distributed", None)  # type: ignore[arg-type]
     try:
-        with memoryview(data.to_netcdf(engine="h5netcdf")) as view:  # its buffer must not be collected before it
+        with memoryview(
+            _with_checksums(data).to_netcdf(engine="h5netcdf")
+        ) as view:  # its buffer must not be collected before it
             return bytes(view)
     finally:
         if client is None:
             sys.modules.pop("distributed", None)
+
+
+def _with_checksums(data: Any) -> Any:
+    """So that a damaged byte among the numbers is an error when they are read, and not another plan."""
+    data = data.copy(deep=False)
+    for node in getattr(data, "subtree", [data]):
+        for variable in node.variables.values():
+            if variable.ndim and variable.size and variable.dtype.kind in "fiu":
+                kept = {
+                    name: each for name, each in variable.encoding.items() if name not in ("contiguous", "chunksizes")
+                }
+                variable.encoding = kept | {"fletcher32": True}
+    return data
 
 
 @contextmanager
