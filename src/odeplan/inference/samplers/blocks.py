@@ -49,7 +49,9 @@ class BlockWalkers:
             )
         self.inverses = [np.linalg.inv(each) for each in self.factors]
         together = offsets[:, self.measured]
-        self.joint = np.linalg.cholesky(together.T @ together / len(points) + np.diag(1e-4 * self.spread[self.measured] ** 2))
+        self.joint = np.linalg.cholesky(
+            together.T @ together / len(points) + np.diag(1e-4 * self.spread[self.measured] ** 2)
+        )
         rates = (self.tally[1] + _TARGET) / (self.tally[0] + 1)
         self.steps, self.tally[:] = np.minimum(self.steps * np.clip(rates / _TARGET, 0.3, 2), 3), 0
         # Where the model itself is not centred, the blocks follow a shared unknown by their regression on it.
@@ -104,10 +106,13 @@ class BlockWalkers:
         """The shared unknowns of the likelihood, such as an assay's errors, step or leap together."""
         rng, proposed, (count, size) = self.rng, self.points.copy(), self.points[:, self.measured].shape
         here, shaped = self.points[:, self.measured], rng.standard_normal((count, size)) @ self.joint.T
-        leaping, radius = rng.random(count) < 0.6, np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (count, 1)))
+        leaping, radius = rng.random(len(here)) < 0.6, np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (count, 1)))
         step = 2.38 / math.sqrt(size) * np.exp(rng.uniform(-1.5, 0.3, (count, 1)))
         there = np.where(leaping[:, None], self.centre[self.measured] + radius * shaped, here + step * shaped)
-        far = [np.sum(np.linalg.solve(self.joint, (each - self.centre[self.measured]).T) ** 2, axis=0) for each in (here, there)]
+        far = [
+            np.sum(np.linalg.solve(self.joint, (each - self.centre[self.measured]).T) ** 2, axis=0)
+            for each in (here, there)
+        ]
         correction = leaping * (_DEGREES + size) / 2 * (np.log1p(far[1] / _DEGREES) - np.log1p(far[0] / _DEGREES))
         proposed[:, self.measured] = there
         terms = np.vstack(self.density.by_term(proposed))
