@@ -165,3 +165,9 @@ def test_a_censored_sample_reaches_a_built_in_model(read):
     record = read("TIME,AMT,DV,CENS\n0,4,.,0\n2,.,6,0\n48,.,0.5,1\n", columns={"dose": "AMT", "conc": "DV"})
     model = od.ModelFile.load("theophylline").model(record)
     assert "Censored" in type(model["conc"].owner.op).__name__
+
+
+def test_ids_that_only_number_some_rows_are_no_subjects(read):
+    assert not read("id,time,dose\n7,0,4\n,1,2\n8,2,4\n").subjects
+    with pytest.raises(od.DataError, match="no 'Subject' on line 3"):
+        read("Subject,time,dose\n1,0,4\n,1,2\n2,0,4\n")

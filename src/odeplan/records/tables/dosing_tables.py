@@ -1,7 +1,7 @@
 """Tables in the convention of NONMEM, which nlmixr2, mrgsolve and Monolix share: a row is a dose or a sample."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,33 +10,12 @@ import pandas as pd
 from odeplan.errors import DataError
 from odeplan.records import size_limits
 from odeplan.records.column import Column, key, occurrences
-from odeplan.records.headers import find, name_and_unit
-from odeplan.records.source_log import HOUR, on_lines
+from odeplan.records.headers import name_and_unit
+from odeplan.records.tables.dosing_items import Items
 from odeplan.records.tables.entries import add_entries, row_units
 from odeplan.records.tables.numerals import NO_ENTRY
 from odeplan.records.tables.table import Numbers, Table
-from odeplan.records.units import SECONDS, time_unit
 from odeplan.support.checks import Array
-
-_ITEMS = {
-    "AMT": ("amt", "amount"),
-    "DV": ("dv", "y", "conc", "obs", "observation"),
-    "DUR": ("dur", "tinf"),
-    "DVID": ("dvid", "ytype"),
-    "BLQ": ("blq", "bql", "bloq"),
-    "OCC": ("occ", "occasion", "period"),
-    "UNIT": ("unit", "units"),
-    "AMT_UNIT": ("amt_unit", "amtunit", "amtu"),
-    "DV_UNIT": ("dv_unit", "dvunit", "dvu"),
-    **{name: (name.lower(),) for name in ("EVID", "MDV", "ADDL", "II", "RATE", "CMT", "ADM", "SS", "CENS", "LIMIT")},
-}
-
-
-def recognised(headers: Sequence[str]) -> bool:
-    def has(*names: str) -> bool:
-        return any(find(headers, name) is not None for name in names)
-
-    return has("amt", "evid", "mdv", "addl") or (has("dv") and has("id")) or (has("cens") and has(*_ITEMS["DV"]))
 
 
 def tidied(table: Table) -> Table:
@@ -50,56 +29,9 @@ def tidied(table: Table) -> Table:
     return table.take(~marked)
 
 
-class _Items:
-    """The columns that the convention gives a meaning."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        found = {item: [find(table.headers, name) for name in names] for item, names in _ITEMS.items()}
-        self.places = {item: at for item, places in found.items() for at in places[::-1] if at is not None}
-        # Otherwise DOSE is a covariate, which stands on every row.
-        if (
-            "AMT" not in self.places
-            and (at := find(table.headers, "dose")) is not None
-            and (self["ADDL"].any() or (self["EVID"] == 1).any())
-        ):
-            self.places["AMT"] = at
-
-    def __getitem__(self, item: str) -> Array:
-        """The numbers of an item, with 0 for a blank or an absent one."""
-        return np.nan_to_num(self.numbers(item).values, nan=0.0)
-
-    def numbers(self, item: str, rows: Array | None = None) -> Numbers:
-        """Those of `rows`, whatever the other rows hold."""
-        size = self.table.lines.size
-        if item not in self.places:
-            return Numbers(np.full(size, np.nan), np.zeros(size, np.int8), np.full(size, None), np.zeros(size, bool))
-        numbers = self.table.numbers(self.places[item], strict=rows is None)
-        if rows is not None and (numbers.bad & rows).any():
-            raise DataError(self.table.complaint(self.places[item], numbers.bad & rows))
-        return numbers
-
-    def refuse(self, item: str, rows: Array, why: str) -> None:
-        if rows.any():
-            cell = str(self.table.text(self.places[item])[rows][0])[:30] or "blank"
-            raise DataError(
-                f"{self.table.headers[self.places[item]]} is {cell} on {on_lines(self.table.lines[rows])}: {why}"
-            )
-
-    def time_scale(self, item: str) -> float:
-        """One of the item's unit of time in the table's own. Beside clock times it is an hour, unless it is stated."""
-        stated = name_and_unit(self.table.headers[self.places[item]])[1] if item in self.places else None
-        unit, log = time_unit((stated or "").rpartition("/")[2]), self.table.log
-        if log.clock:
-            return SECONDS[unit or "h"] * HOUR / 3600
-        if unit and log.time_unit is None:
-            raise DataError(f"{item} has a unit, {stated}, and the times have none. State theirs, as in 'TIME (h)'.")
-        return SECONDS[unit] / SECONDS[log.time_unit or ""] if unit else 1.0
-
-
 def read(table: Table, times: Array) -> tuple[Table, Array, set[int]]:
     """Add the doses and the samples. Returns the table with a row for each dose, its times, and the columns read."""
-    items = _Items(table)
+    items = Items(table)
     for item, needs in (("ADDL", "AMT"), ("MDV", "DV"), ("CENS", "DV"), ("BLQ", "DV")):
         if needs not in items.places:
             items.refuse(item, items[item] != 0, f"there is no column {needs} for it to speak of. Give it that header.")
@@ -108,7 +40,7 @@ def read(table: Table, times: Array) -> tuple[Table, Array, set[int]]:
     table.log.note("Recognised the layout of a dosing table.")
     dosed, sampled = _kinds(items, times)
     rows, times, added = _repeated(items, times, dosed)
-    items = _Items(table := table.take(rows))
+    items = Items(table := table.take(rows))
     _doses(items, times, dosed[rows])
     _samples(items, times, sampled[rows] & ~added)
     unused = {"OCC"} | ({"RATE", "DUR", "II"} if "AMT" not in items.places else set())
@@ -119,7 +51,7 @@ def read(table: Table, times: Array) -> tuple[Table, Array, set[int]]:
     return replace(table, cells=cells), times, {at for item, at in items.places.items() if item not in unused}
 
 
-def _kinds(items: _Items, times: Array) -> tuple[Array, Array]:
+def _kinds(items: Items, times: Array) -> tuple[Array, Array]:
     """Which rows are doses, and which samples."""
     table, event, missing = items.table, items["EVID"], items["MDV"]
     owners = np.zeros(times.size) if table.owners is None else table.owners
@@ -155,7 +87,7 @@ def _kinds(items: _Items, times: Array) -> tuple[Array, Array]:
     return dosed, sampled
 
 
-def _repeated(items: _Items, times: Array, dosed: Array) -> tuple[Array, Array, Array]:
+def _repeated(items: Items, times: Array, dosed: Array) -> tuple[Array, Array, Array]:
     """The rows with one more for each dose that ADDL adds, their times, and which are the added ones."""
     more, every = items["ADDL"], items["II"] * items.time_scale("II")
     items.refuse(
@@ -176,7 +108,7 @@ def _repeated(items: _Items, times: Array, dosed: Array) -> tuple[Array, Array, 
     return rows, times[rows] + repeat * every[rows], repeat > 0
 
 
-def _doses(items: _Items, times: Array, dosed: Array) -> None:
+def _doses(items: Items, times: Array, dosed: Array) -> None:
     if "AMT" not in items.places:
         return
     numbers = items.numbers("AMT")
@@ -188,7 +120,7 @@ def _doses(items: _Items, times: Array, dosed: Array) -> None:
             _add(items, "AMT", suffix, own & ~runs, times, numbers, lengths, "BOLUS")
 
 
-def _durations(items: _Items, amounts: Array, dosed: Array) -> Array | None:
+def _durations(items: Items, amounts: Array, dosed: Array) -> Array | None:
     """How long each dose takes; NaN where a RATE or DUR of -2 leaves that to the model. None without these columns."""
     if not {"RATE", "DUR"} & set(items.places):
         return None
@@ -236,7 +168,7 @@ def _add_rate(table: Table, suffix: str, runs: Array, times: Array, amounts: Arr
     log.note(f"'RATE{suffix}' is the sum of the running infusions, and 'BOLUS{suffix}' holds the other doses.")
 
 
-def _samples(items: _Items, times: Array, sampled: Array) -> None:
+def _samples(items: Items, times: Array, sampled: Array) -> None:
     if "DV" not in items.places:
         return
     numbers, censored = items.numbers("DV", sampled), items["CENS"]
@@ -262,7 +194,7 @@ def _samples(items: _Items, times: Array, sampled: Array) -> None:
         items.table.log.measured += (key(name),)
 
 
-def _parts(items: _Items, item: str, by: tuple[str, ...], rows: Array) -> Iterator[tuple[str, Array]]:
+def _parts(items: Items, item: str, by: tuple[str, ...], rows: Array) -> Iterator[tuple[str, Array]]:
     """The rows of each compartment or observable, and what its name ends in: nothing, if it is the only one."""
     table, name = items.table, name_and_unit(items.table.headers[items.places[item]])[0]
     present = [each for each in by if each in items.places]
@@ -300,7 +232,7 @@ def _parts(items: _Items, item: str, by: tuple[str, ...], rows: Array) -> Iterat
 
 
 def _add(
-    items: _Items,
+    items: Items,
     item: str,
     suffix: str,
     rows: Array,

@@ -10,7 +10,7 @@ from odeplan.errors import DataError, suggest
 from odeplan.records.column import key, occurrences
 from odeplan.records.headers import find, find_usual, name_and_unit
 from odeplan.records.source_log import on_lines
-from odeplan.records.tables import dosing_tables, row_labels, table_layout
+from odeplan.records.tables import dosing_items, dosing_tables, row_labels, table_layout
 from odeplan.records.tables.entries import add_entries, row_units
 from odeplan.records.tables.numerals import NO_ENTRY, as_text
 from odeplan.records.tables.row_times import is_time_of_day, row_times
@@ -41,7 +41,7 @@ def read_table(table: Table) -> None:
         raise DataError(f"Two columns are headed {header!r}. Keep one column of times, or save each table apart.")
     in_column = find_usual(table.headers, "time unit")
     unit = table.options.mapped("time")[1] or row_labels.time_unit(table, in_column) or name_and_unit(header)[1]
-    if is_dosing := dosing_tables.recognised(table.headers):
+    if is_dosing := dosing_items.recognised(table.headers):
         table = dosing_tables.tidied(table)
     times = row_times(table, time, date, unit)
     if unused_date is not None and not table.log.clock:

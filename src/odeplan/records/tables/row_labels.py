@@ -25,7 +25,7 @@ def time_unit(table: Table, index: int | None) -> str | None:
 
 
 def with_subjects(table: Table, times: Array, *, always: bool) -> Table:
-    """The table with each row's subject. Unless `always`, a column that never repeats only numbers the rows."""
+    """The table with each row's subject. Unless `always`, a column whose values never last only numbers the rows."""
     if (np.diff(times) < 0).any():
         table.log.note("The rows are not in time order, and are sorted.")
     index = find_usual(table.headers, "subject")
@@ -34,7 +34,9 @@ def with_subjects(table: Table, times: Array, *, always: bool) -> Table:
     codes, written = pd.factorize(table.text(index))
     owners = np.array(["" if each.lower() in NO_ENTRY else each.removesuffix(".0") for each in written], object)[codes]
     header, count = table.headers[index], len(set(owners) - {""})
-    if count == times.size and not always:
+    named = owners != ""
+    lasting = (pd.Series(times[named]).groupby(owners[named]).nunique() > 1).any()
+    if not (always or lasting) and (named.all() or key(header) == "id"):
         return table
     if count > 1:
         if (owners == "").any():
