@@ -98,3 +98,23 @@ def test_the_planner_takes_a_named_subject_or_a_new_one():
     assert 0.05 < stats.norm.sf(np.log(np.log(doses[1] / 3)) / 0.3) < 0.1
     with pm.Model(), pytest.raises(od.ModelError, match="3 values for 2 subjects"):
         od.population(hard_models.DECAY, subjects, params={"rate": [1, 2, 3]}, initial={"a": 0})
+
+
+@pytest.mark.skipif(not hard_models.DATA.is_dir(), reason="the soil carbon data are in ../shared")
+def test_soil_carbon_agrees_with_weighted_prior_draws_of_the_closed_form():
+    times, values = np.loadtxt(next((hard_models.DATA / "soil-carbon").glob("*.csv")), delimiter=",", skiprows=1).T
+    rng, count = np.random.default_rng(0), 2_000_000
+    (k1, k2, a12, a21), share = np.abs(rng.standard_normal((4, count))), rng.beta(10, 1, count)
+    middle, gap = -(k1 + k2) / 2, np.sqrt((k1 - k2) ** 2 / 4 + a12 * a21 * k1 * k2)
+    lean = (share * k1 * (a21 - 1) + (1 - share) * k2 * (a12 - 1) - middle) / gap
+    squares, scales = np.zeros(count), np.geomspace(0.15, 1.5, 30)
+    with np.errstate(all="ignore"):
+        for time, value in zip(times, values, strict=True):
+            left = ((1 + lean) * np.exp((middle + gap) * time) + (1 - lean) * np.exp((middle - gap) * time)) / 2
+            squares += (7.7 * (1 - left) - value) ** 2
+    near = squares < 12  # The best fit has under 3, and one with 12 is ten million times less likely.
+    by_scale = -squares[near, None] / (2 * scales**2) - (len(times) - 1) * np.log(scales) - np.log1p(scales**2)
+    log_weights = special.logsumexp(by_scale, axis=1)
+    posterior = od.sample(model=hard_models.soil_carbon(), random_seed=0, progressbar=False).posterior
+    for name, drawn in {"k1": k1, "k2": k2, "a12": a12, "a21": a21, "gamma": share}.items():
+        assert agrees(posterior[name], drawn[near], log_weights), name
