@@ -36,6 +36,6 @@ def run(settings: Settings) -> Iterator[Figure]:
         fitted = draws_of(patient.fit(bergman.model(record), 8000, settings.seed), patient.UNKNOWNS)
         gaps.append(np.abs(updated.mean(axis=(1, 2)) - fitted.mean(axis=(1, 2))) / fitted.std(axis=(1, 2)))
     note = f"means of {len(steps)} steps: {1e3 * np.mean(steps):.0f} ms and {1e3 * np.mean(fresh):.0f} ms"
-    yield Figure("a step over a fresh fit and plan", sum(steps) / sum(fresh), note, at_most=1 / 3)
+    yield Figure("a step over a fresh fit and plan", sum(steps) / sum(fresh), note, at_most=0.1)
     yield agreement("updated posterior and od.sample: gap in means, sd", np.max(gaps), 0.2, "the worst step")
     yield agreement("steps without a safe plan", safe.count(False), 0)
