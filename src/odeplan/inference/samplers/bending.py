@@ -15,7 +15,8 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from odeplan.inference.density.log_posterior import Density
-from odeplan.inference.samplers.crowd import accepts
+from odeplan.inference.samplers.chains import resampled
+from odeplan.inference.samplers.crowd import accepts, visit
 from odeplan.support.checks import Array
 
 _WALKERS, _MOST_ELLIPSOIDS, _DEGREES = 1024, 32, 5
@@ -60,11 +61,10 @@ class BendingWalkers:
         for _ in range(_STAGES):
             likelihood = self.density(self.points).logp - self.density.prior_terms(self.points).sum(axis=0)
             rise = _rise(likelihood, 1 - self.heat)
-            places = (np.arange(_WALKERS) + self.rng.random()) / _WALKERS
-            self.take(np.searchsorted(softmax(rise * likelihood).cumsum(), places).clip(max=_WALKERS - 1))
+            self.take(resampled(softmax(rise * likelihood), _WALKERS, self.rng))
             self.heat = 1.0 if rise == 1 - self.heat else self.heat + rise
             self.logp = self._log_density(self.points)
-            self.fit(np.stack([(self.move(), self.points.copy())[1] for _ in range(_MOVES_A_STAGE)], axis=1))
+            self.fit(visit(self, _MOVES_A_STAGE))
             if self.heat == 1:
                 return True
         return False

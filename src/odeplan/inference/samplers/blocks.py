@@ -33,7 +33,7 @@ class BlockWalkers:
         self.measured, self.hyper = shared[measured], shared[~measured]
         self.points = structure.start + 0.05 * structure.scale * rng.standard_normal((_WALKERS, density.size))
         self.points[~np.isfinite(density(self.points).logp)] = structure.start
-        self.terms, self.priors = np.vstack(density.by_term(self.points)), structure.in_prior.shape[1]
+        self.terms = np.vstack(density.by_term(self.points))
         # Steps relative to each shared unknown's spread, with the blocks held and carried; tries and successes.
         self.steps, self.tally = np.ones((2, density.size)), np.zeros((2, 2, density.size))
         self.fit(self.points[:, None] + 0.1 * structure.scale * rng.standard_normal((_WALKERS, 2, density.size)))
@@ -63,11 +63,11 @@ class BlockWalkers:
     def move(self) -> Array:
         accepted = self._move_blocks()
         for unknown in np.tile(self.hyper, _CHEAP_STEPS):
-            self._move_shared(np.full(len(self.points), unknown), carried=False, solved=False)
+            self._move_shared(np.full(len(self.points), unknown), carried=False)
         if self.measured.size:
             self._move_measured()
         if (shared := self.structure.shared).size:
-            self._move_shared(self.rng.choice(shared, len(self.points)), carried=True, solved=True)
+            self._move_shared(self.rng.choice(shared, len(self.points)), carried=True)
         return (accepted + self._move_blocks()) / 2
 
     def _move_blocks(self) -> Array:
@@ -90,7 +90,7 @@ class BlockWalkers:
                 np.sum(np.einsum("bij,nbj->nbi", inverse, each - self.centre[block]) ** 2, axis=2)
                 for each in (here, there)
             ]
-            by_fit = (_DEGREES + size) / 2 * (np.log1p(fitted[1] / _DEGREES) - np.log1p(fitted[0] / _DEGREES))
+            by_fit = _leap_correction(fitted[0], fitted[1], size)
             by_prior = np.sum(normal**2 - ((here - centres[:, block]) / widths[:, block]) ** 2, axis=2) / 2
             corrections.append(np.choose(kind, [0, by_fit, by_prior]).T)
         terms = np.vstack(self.density.by_term(proposed))
@@ -113,14 +113,14 @@ class BlockWalkers:
             np.sum(np.linalg.solve(self.joint, (each - self.centre[self.measured]).T) ** 2, axis=0)
             for each in (here, there)
         ]
-        correction = leaping * (_DEGREES + size) / 2 * (np.log1p(far[1] / _DEGREES) - np.log1p(far[0] / _DEGREES))
+        correction = leaping * _leap_correction(far[0], far[1], size)
         proposed[:, self.measured] = there
         terms = np.vstack(self.density.by_term(proposed))
         taken = accepts((terms - self.terms).sum(axis=0) + correction, rng)
         self.points[taken], self.terms[:, taken] = proposed[taken], terms[:, taken]
 
-    def _move_shared(self, unknowns: Array, *, carried: bool, solved: bool) -> None:
-        """Each walker steps in one of the `unknowns`. Unless the ODE is to be `solved`, only the prior has them."""
+    def _move_shared(self, unknowns: Array, *, carried: bool) -> None:
+        """Each walker steps in one of the `unknowns`. Unless the blocks are `carried`, only the prior has them."""
         rng, proposed, every = self.rng, self.points.copy(), np.arange(len(self.points))
         log_jacobian = np.zeros(len(every))
         change = 2.4 * self.steps[int(carried), unknowns] * rng.standard_normal(len(every))
@@ -133,7 +133,7 @@ class BlockWalkers:
             along = change[followed, None] * self.slopes[np.searchsorted(self.measured, unknowns[followed])]
             proposed[np.ix_(followed, self.own)] = (self.points[followed] + along)[:, self.own]
             log_jacobian = np.log(ratios).sum(axis=1)
-        terms = np.vstack(self.density.by_term(proposed)) if solved else self.density.prior_terms(proposed)
+        terms = np.vstack(self.density.by_term(proposed)) if carried else self.density.prior_terms(proposed)
         old = self.terms[: len(terms)]
         taken = accepts((terms - old).sum(axis=0) + log_jacobian, rng)
         self.points[taken], old[:, taken] = proposed[taken], terms[:, taken]
@@ -156,3 +156,8 @@ class BlockWalkers:
     def agrees(self, logp: Array) -> bool:
         """It does not if an unknown has a part in a term that did not move with it at the probes."""
         return bool(np.allclose(logp, self.terms.sum(axis=0), rtol=1e-9, atol=1e-6))
+
+
+def _leap_correction(here: Array, there: Array, size: int) -> Array:
+    """log q(here) - log q(there) for a Student-t leap in `size` unknowns, from their squared standard distances."""
+    return (_DEGREES + size) / 2 * (np.log1p(there / _DEGREES) - np.log1p(here / _DEGREES))

@@ -230,3 +230,8 @@ def _pooled(surveys: Sequence[Survey]) -> Survey:
     counts, masses, points, logp = zip(*surveys, strict=True)
     log_mass = np.logaddexp.reduce(masses + np.log(np.maximum(counts, 1))) - np.log(max(sum(counts), 1))
     return Survey(sum(counts), float(log_mass), np.concatenate(points), np.concatenate(logp))
+
+
+def resampled(weights: Array, size: int, rng: np.random.Generator) -> Array:
+    """`size` positions by systematic resampling, in order, for `weights` that sum to 1."""
+    return np.minimum(np.searchsorted(weights.cumsum(), (np.arange(size) + rng.random()) / size), len(weights) - 1)

@@ -48,12 +48,21 @@ class Walkers(Protocol):
         """Whether the log density that the walkers have kept track of is `logp`."""
 
 
+def visit(walkers: Walkers, moves: int) -> Array:
+    """Move them, and return where they have been, in shape (walkers, moves, unknowns)."""
+    points = []
+    for _ in range(moves):
+        walkers.move()
+        points.append(walkers.points.copy())
+    return np.stack(points, axis=1)
+
+
 def settle(walkers: Walkers, report: Callable[[str], None]) -> tuple[int, float, bool]:
     """Tune in rounds. Returns the moves spent, the moves for one effective draw, and whether the spread has settled."""
     rounds: list[Array] = []
     while len(rounds) < _MOST_ROUNDS:
         report(f"adapting {len(walkers.points)} walkers, round {len(rounds) + 1}")
-        visited = np.stack([(walkers.move(), walkers.points.copy())[1] for _ in range(walkers.round)], axis=1)
+        visited = visit(walkers, walkers.round)
         rounds.append(np.quantile(visited[..., walkers.watched], [0.03, 0.25, 0.5, 0.75, 0.97], axis=(0, 1)))
         # Walkers that still creep along a ridge do so ever more slowly, so the comparison reaches back half the way.
         if settled := len(rounds) >= _LEAST_ROUNDS and _alike(rounds[len(rounds) // 2], rounds[-1], len(visited)):

@@ -13,7 +13,7 @@ from odeplan.inference.density.log_posterior import Batch, Density
 from odeplan.inference.density.self_check import SelfCheck
 from odeplan.inference.rollout_op import rollouts_in
 from odeplan.inference.samplers import tuning
-from odeplan.inference.samplers.chains import Moves, run_chains
+from odeplan.inference.samplers.chains import Moves, resampled, run_chains
 from odeplan.inference.samplers.diagnostics import Doubt, edge_doubts
 from odeplan.inference.samplers.inference_data import check_steps, recorded_draws, to_inference_data
 from odeplan.inference.samplers.leaps import Leaps
@@ -117,8 +117,7 @@ class Learner:
 
         # Systematic resampling keeps copies side by side, so that their kinship shows as autocorrelation.
         size = CHAINS * self._length
-        parents = np.searchsorted(weights.cumsum(), (np.arange(size) + self.rng.random()) / size)
-        batch = batch.take(np.minimum(parents, len(weights) - 1))
+        batch = batch.take(resampled(weights, size, self.rng))
         began = batch.values[:, : density.size].copy() if self.renew else None
         turns = [(some, 1.0) for some in _TURNS if leaping] + _ordinary_turns(moves)
         return (batch, moves) if self._separate(density, batch, moves, turns, began) else None
