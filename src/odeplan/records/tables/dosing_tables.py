@@ -198,13 +198,7 @@ def _parts(items: Items, item: str, by: tuple[str, ...], rows: Array) -> Iterato
     """The rows of each compartment or observable, and what its name ends in: nothing, if it is the only one."""
     table, name = items.table, name_and_unit(items.table.headers[items.places[item]])[0]
     present = [each for each in by if each in items.places]
-    labels = {
-        each: np.array(
-            ["" if cell.lower() in NO_ENTRY else cell.removesuffix(".0") for cell in table.text(items.places[each])],
-            object,
-        )
-        for each in present
-    }
+    labels = {each: table.labels(items.places[each]) for each in present}
     for each, cells in labels.items():
         items.refuse(
             each,

@@ -31,8 +31,7 @@ def with_subjects(table: Table, times: Array, *, always: bool) -> Table:
     index = find_usual(table.headers, "subject")
     if index is None:
         return table
-    codes, written = pd.factorize(table.text(index))
-    owners = np.array(["" if each.lower() in NO_ENTRY else each.removesuffix(".0") for each in written], object)[codes]
+    owners = table.labels(index)
     header, count = table.headers[index], len(set(owners) - {""})
     named = owners != ""
     lasting = (pd.Series(times[named]).groupby(owners[named]).nunique() > 1).any()

@@ -85,6 +85,12 @@ class Table:
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
         return np.array([numerals.as_text(cell) for cell in distinct], dtype=object)[codes]
 
+    def labels(self, index: int) -> Array:
+        """The cells as names of subjects or compartments: blank for no entry, and the same for 1 and 1.0."""
+        codes, written = pd.factorize(self.text(index))
+        names = ["" if each.lower() in numerals.NO_ENTRY else each.removesuffix(".0") for each in written]
+        return np.array(names, dtype=object)[codes]
+
     def decimal(self, index: int) -> str | None:
         """The decimal mark of a column, as its own cells or else those of the others show it; None if it is open."""
         if self.options.decimal:
