@@ -9,6 +9,8 @@ import pytest
 import odeplan as od
 from analysis.closed_loop import whole_run
 from odeplan.control.run_certificate import Ledger
+from odeplan.planning.problem import restated
+from odeplan.planning.rules.schedule import Schedule
 
 FILE = whole_run.tank().file
 
@@ -151,3 +153,44 @@ def test_feedback_needs_sensors_and_sensors_need_feedback():
     with pytest.raises(od.ModelError, match=r"Define sensors\(record\)"):
         od.Controller(without, feedback=True).step(Tank().record)
     assert not od.Controller(FILE, random_seed=0).step(Tank(4.5).record).reacts
+
+
+def with_a_danger_ahead():
+    """From t = 6 the level must stay in a band that is a little too narrow for its noise, whatever is done."""
+
+    def problem(record):
+        band = od.Steps([-9, 6], [None, 8 - 0.72]), od.Steps([-9, 6], [9, 8 + 0.72])
+        costs = {"running_cost": lambda t, x, u, p: (x.level - 8) ** 2}
+        return od.Problem(
+            FILE.system, horizon=8, intervals=8, controls={"feed": (-1, 3)}, bounds={"level": band}, **costs
+        )
+
+    return SimpleNamespace(**vars(FILE) | {"problem": problem})
+
+
+def test_a_danger_that_is_far_ahead_and_unlikely_shortens_the_plan_and_keeps_the_certificate(tmp_path):
+    controller, tank = started(with_a_danger_ahead())
+    with pytest.warns(od.OdeplanWarning, match=r"no plan could be certified for the whole horizon.*ends at t = 4"):
+        plan = controller.step(tank.record)
+    assert (plan.safe, plan.reacts, plan.times[-1]) == (True, True, 4)
+    assert controller.certificate.bound == plan.certificate.bound <= 0.02
+    assert controller.certificate.covers == {"level": [(0, 4)]}
+    plan.save(tmp_path / "short.nc")
+    tank.give(plan.controls["feed"][0])
+    assert (
+        od.Plan.load(tmp_path / "short.nc").act(1, tank.record)["feed"]
+        == controller.step(tank.record).controls["feed"][0]
+    )
+
+
+@pytest.mark.parametrize("delay", [0, 1.5])
+@pytest.mark.parametrize("intervals", [1, 2, 5])
+def test_a_rule_that_is_cut_short_acts_as_before(delay, intervals):
+    stated = od.ModelFile.load(FILE).problem(Tank().record, feedback=True)
+    problem = restated(stated, sensors={"level": od.Sensor(every=1, sd=0.15, delay=delay)})
+    rng = np.random.default_rng(0)
+    draws = od.Scenarios(params={"gain": rng.normal(1, 0.15, 40), "leak": 0}, state={"level": 6})
+    whole = od.plan(draws, problem, random_seed=0).rule
+    cut = whole.cut(Schedule.of(restated(problem, grid=problem.grid[: intervals + 1])))
+    readings = rng.normal(8, 0.3, (len(whole.schedule.known), 20))
+    np.testing.assert_allclose(cut.controls(readings[: len(cut.schedule.known)]), whole.controls(readings)[:intervals])

@@ -19,6 +19,7 @@ from odeplan.control.model_file import ModelFile, ModelSource
 from odeplan.control.model_watch import WRONG_MODEL
 from odeplan.control.replanning import replan
 from odeplan.control.run_certificate import CONFIDENCE, Ledger
+from odeplan.control.shortening import certified_beginning
 from odeplan.draws.amounts import draws_needed
 from odeplan.draws.posterior_draws import Draws
 from odeplan.dynamics import rounding
@@ -26,7 +27,7 @@ from odeplan.errors import DataError, InfeasibleError, ModelError, SolverError, 
 from odeplan.inference.samplers.updating import Learner
 from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.plan import Plan
-from odeplan.planning.plan_data import control_table
+from odeplan.planning.plan_data import broken_in, control_table
 from odeplan.planning.planner import plan
 from odeplan.planning.problem import Problem, restated
 from odeplan.planning.rest_of_plan import covers, rest_of
@@ -142,14 +143,23 @@ class Controller:
             found, self._renewal = self._plan(problem), now + _RENEWAL * problem.horizon
         except InfeasibleError as error:
             found = error.plan
-            if running is not None and covered and found.certificate and found.certificate.bound < _HOPELESS:
+            hopeful = self.feedback and _risk_of(found) < _HOPELESS
+            reach = float(running.plan.times[-1]) if running is not None and covered else now
+            if hopeful and (beginning := self._beginning(found, reach)):
+                found, self._renewal = beginning, now + _RENEWAL * beginning.problem.horizon
+                notes.append(
+                    f"At t = {now:g} no plan could be certified for the whole horizon, because of {error.constraint} "
+                    f"at t = {error.time:g}. This is the safest one found, and it ends at t = {found.times[-1]:g}."
+                )
+            elif hopeful and running is not None and covered:
                 return rest_of(running.plan, now, running.controls)
-            self._renewal = self._renewal if last is not None and not last.safe else now
-            notes.append(
-                f"No safe plan was found at t = {now:g}, so this is the least-violating one: it breaks "
-                f"{error.constraint} at t = {error.time:g}. "
-                f"{'A later' if self.feedback else 'The next'} step tries again."
-            )
+            else:
+                self._renewal = self._renewal if last is not None and not last.safe else now
+                notes.append(
+                    f"No safe plan was found at t = {now:g}, so this is the least-violating one: it breaks "
+                    f"{error.constraint} at t = {error.time:g}. "
+                    f"{'A later' if self.feedback else 'The next'} step tries again."
+                )
         except (SolverError, np.linalg.LinAlgError) as error:
             if running is not None and covered:
                 notes.append(f"No new plan could be made at t = {now:g}, so the running one goes on. {error}")
@@ -212,14 +222,23 @@ class Controller:
         start = (
             self._last if self._last is not None and set(self._last.controls) == set(problem.stated.controls) else None
         )
-        # The learner has moved its draws until they are independent, so the planner need not thin them.
-        draws = replace(Draws.read(self.posterior, planned_in(self.posterior)), independent=True)
+        draws = self._draws()
         if self.feedback:
             return plan(draws, problem, risk=self.risk, confidence=self._ledger.next_confidence(), random_seed=rng)
         self._ledger.erring += 1 - CONFIDENCE
         if self.risk is not None and start is not None and not problem.stated.free_end:
             return replan(draws, problem, self.risk, start, rng)
         return plan(draws, problem, risk=self.risk, confidence=CONFIDENCE, start_from=start, random_seed=rng)
+
+    def _beginning(self, safest: Plan, at_least_until: float) -> Plan | None:
+        if self.risk is None:
+            return None
+        confidence, rng = self._ledger.next_confidence(), self._estimator.learner.rng
+        return certified_beginning(safest, self._draws(), self.risk, confidence, at_least_until, rng)
+
+    def _draws(self) -> Draws:
+        """The learner has moved them until they are independent, so the planner need not thin them."""
+        return replace(Draws.read(self.posterior, planned_in(self.posterior)), independent=True)
 
     def _on_own_intervals(self, problem: Problem) -> Problem:
         if self.every is None:
@@ -242,6 +261,11 @@ class Controller:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _file=ModelFile.load(state["_source"]))
+
+
+def _risk_of(unsafe: Plan) -> float:
+    """Its bound, or else the share of its scenarios that break a hard constraint."""
+    return unsafe.certificate.bound if unsafe.certificate else broken_in(unsafe) / unsafe.paths.sizes["scenario"]
 
 
 def _void(certificate: Certificate) -> Certificate:

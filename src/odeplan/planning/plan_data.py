@@ -78,6 +78,12 @@ def control_table(plan: PlanData) -> Array:
     return np.column_stack([plan.controls[name] for name in plan.problem.stated.controls])
 
 
+def broken_in(plan: PlanData) -> int:
+    """How many of its scenarios break a hard constraint."""
+    soft = plan.problem.stated.soft
+    return len({each for name, broken in plan.violations.items() if name not in soft for each in broken.scenarios})
+
+
 def policy_of(plan: PlanData) -> Rule | Array:
     """What sets the controls: the rule, or else their table."""
     return plan.rule if plan.rule is not None and plan.reacts else control_table(plan)

@@ -11,11 +11,12 @@ from odeplan.draws.lanes import Lanes
 from odeplan.dynamics.accuracy import allowed_error, check_step, too_coarse
 from odeplan.errors import InfeasibleError, ModelError, SolverError, warn
 from odeplan.planning.certificates import risk_search as risks
+from odeplan.planning.certificates.certificate import Certificate
 from odeplan.planning.certificates.trials import Trials
 from odeplan.planning.course import Course
 from odeplan.planning.plan import Plan
 from odeplan.planning.plan_assembly import MOST_SHOWN, assemble, infeasible, uncertifiable
-from odeplan.planning.plan_data import Origin, as_band, control_table
+from odeplan.planning.plan_data import Origin, as_band, broken_in, control_table
 from odeplan.planning.rules.closed_loop import ClosedLoop
 from odeplan.planning.rules.futures import Futures
 from odeplan.planning.rules.rule import Rule
@@ -69,7 +70,7 @@ class RulePlanner:
             return self._watched(rival, rule)
         if not course.failing.any():
             return self._assembled(course, blind if rival is None else control_table(rival), self.origin)
-        if isinstance(failure, InfeasibleError) and _broken(failure.plan) < course.failing.sum():
+        if isinstance(failure, InfeasibleError) and broken_in(failure.plan) < course.failing.sum():
             raise failure
         raise self._infeasible(rule, lanes, blind)
 
@@ -88,11 +89,14 @@ class RulePlanner:
         """
         transcription, blind, hopeful = self.shooting.transcription, self.reference.controls, not self.unstable
         lanes, last, before = self.shooting.lanes.take(slice(self.shooting.costed)), None, np.inf
+        failed: list[tuple[float, Rule, Certificate, Origin]] = []
         for share, aim in risks.aims(len(self.shooting.lanes), trials, trials.lost, risk, confidence):
             rival = next(attempts) if hopeful else None
             blind = blind if rival is None else rival.design.solution.controls
             hopeful = rival is not None and not rival.design.failing.size
             rule = self._rule(aim)
+            if hopeful and risk < self.search.risk < _FAR_OFF:  # a near miss must not hand the trial to a fixed plan
+                rule = self._rule(aim)
             course, reached = Course.ruled(transcription, rule, lanes), self.search.risk
             course = course if course.failing.all() else course.among(np.flatnonzero(~course.failing))
             if rival is not None and hopeful and (reached > risk or not self._wins(course, blind, _cost(rival))):
@@ -107,12 +111,17 @@ class RulePlanner:
             )
             if certificate.bound <= risk or risks.hopeless(trials, risk, confidence):
                 return replace(self._assembled(course, blind, origin), certificate=certificate)
-            last = None
+            last, failed = None, [*failed, (reached, rule, certificate, origin)]
             if not hopeful and reached > max(risk, _PROGRESS * min(before, _FAR_OFF / _PROGRESS)):
                 break
             before = reached
         if last is not None:
-            return conclude(last)
+            try:
+                return conclude(last)
+            except InfeasibleError as refusal:
+                refusal.plan = self._watched(refusal.plan, rule)
+                raise
+        reached, rule, certificate, origin = min(failed, key=lambda each: each[0])  # an aim out of reach can mislead
         if reached > _FAR_OFF:
             raise self._infeasible(rule, lanes, blind)
         tried = Course.ruled(transcription, rule, trials.lanes.take(~trials.lanes.lost).take(slice(MOST_SHOWN)))
@@ -208,8 +217,3 @@ def _cost(attempt: risks.Attempt) -> float:
     costed = shooting.among(np.arange(shooting.costed))
     costed = costed.on(replace(costed.transcription, cushioned=False, margins=0.0))
     return costed.penalised(costed.evaluate(attempt.design.solution.controls))
-
-
-def _broken(plan: Plan) -> int:
-    soft = plan.problem.stated.soft
-    return len({each for name, broken in plan.violations.items() if name not in soft for each in broken.scenarios})

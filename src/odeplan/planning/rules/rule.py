@@ -112,6 +112,25 @@ class Rule:
         """The controls (intervals, controls) if each reading is what the rule expects, and so changes nothing."""
         return self.controls(np.full((len(self.schedule.known), 1), np.nan))[..., 0]
 
+    def cut(self, schedule: Schedule) -> Rule | None:
+        """The rule on a `schedule` that ends sooner. None if the readings which that drops would shift the others."""
+        stages, intervals, readings = len(schedule.times), len(schedule.deciding), len(schedule.known)
+        own, slots = self.schedule.slot[:readings], np.zeros(schedule.slots, dtype=int)
+        slots[schedule.slot[: len(own)]] = own
+        if not np.array_equal(schedule.times, self.schedule.times[:stages]) or (slots[schedule.slot] != own).any():
+            return None
+        states, params, _, controls = self.sizes
+        predicted = np.append(np.arange(states), states + slots)
+        believed = np.append(np.arange(states + params), states + params + slots)
+        terms = np.append(believed, sum(self.sizes) - controls + np.arange(controls + 1))
+        estimator = Estimator(
+            self.estimator.start[terms[:-1]],
+            self.estimator.prediction[np.ix_(np.arange(stages), predicted, terms)],
+            self.estimator.gains[np.ix_(np.arange(stages), slots, believed)],
+        )
+        ranges = self.usual[:, :readings], self.foreseen[:, :readings]
+        return Rule(schedule, estimator, self.law[:intervals, :, terms], self.limits[:intervals], *ranges)
+
     def follow(self, nodes: Array, plant: Plant, errors: Array) -> Decisions:
         """Run the rule and a plant in turns. `errors` (readings, lanes) is NaN where a reading is lost.
 
