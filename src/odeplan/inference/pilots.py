@@ -17,7 +17,8 @@ from odeplan.dynamics.pieces import LEVEL, LEVEL_FROM, SLOPE, SLOPE_FROM, Pieces
 from odeplan.dynamics.routing import Told, routed
 from odeplan.dynamics.system import System
 from odeplan.inference.density.prior_draws import draw_prior
-from odeplan.inference.program.interpreter import Program, join
+from odeplan.inference.program.interpreter import Program
+from odeplan.inference.program.selections import join
 from odeplan.kernels.scan import WIDTH
 from odeplan.support.checks import Array
 

@@ -21,7 +21,8 @@ from odeplan.inference.density.log_density_graphs import log_cdf
 from odeplan.inference.density.prior_draws import draw_prior
 from odeplan.inference.filters.filtered_density import FilteredDensity, noisy_rollouts
 from odeplan.inference.filters.measurement_formulas import channels_of
-from odeplan.inference.program.interpreter import Program, join
+from odeplan.inference.program.interpreter import Program
+from odeplan.inference.program.selections import join
 from odeplan.inference.rollout_op import rollouts_in
 from odeplan.inference.window import Window
 from odeplan.support import compat

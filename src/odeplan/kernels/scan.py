@@ -145,6 +145,38 @@ class Scan:
 
         return final[:, :lanes], record[..., :lanes], run
 
+    def on_each(self, tables: Sequence[tuple[Array, Array]]) -> Callable[[Array, Array], Array]:
+        """For a scan without sequences, a function that runs it on each of these rows and slots at little cost a run.
+
+        It takes carries and constants with one more axis in front, and gives all records one after the other.
+        """
+        tables = [(np.ascontiguousarray(rows, float), np.ascontiguousarray(slots, np.int64)) for rows, slots in tables]
+        starts, shapes = np.cumsum([0, *(slots.max() + 1 for _, slots in tables)]).tolist(), self.tape.sizes
+        for rows, slots in tables:
+            self._check(np.empty((shapes[codegen.CARRY], 1)), np.empty((shapes[codegen.CONSTANT], 1)), rows, slots, [])
+        fixed = [(rows.ctypes.data, slots.ctypes.data, len(rows)) for rows, slots in tables]
+
+        def run(carries: Array, constants: Array, _kept_alive: object = tables) -> Array:
+            lanes = carries.shape[2]
+            if [carries.shape, constants.shape] != [(len(fixed), size, lanes) for size in shapes[:2]]:
+                raise ValueError(f"The scan cannot take arrays of shapes {carries.shape} and {constants.shape}.")
+            width = 1 if lanes == 1 else self.width
+            padded, function = -(-lanes // width) * width, compiler.kernel(self.tape, width).function
+            arrays = (
+                _pad(carries, padded).copy(),
+                _pad(constants, padded),
+                np.empty((starts[-1], self.recorded, padded)),
+            )
+            carry, constant, record = (each.ctypes.data for each in arrays)
+            by_carry, by_constant, by_slot = (8 * padded * each.shape[1] for each in arrays)
+            sizes = _SIZES(0, padded, padded, 0, 0, 1, 1, 1, 1)
+            for k, (rows, slots, sizes[3]) in enumerate(fixed):
+                own = carry + k * by_carry, constant + k * by_constant, rows, slots, record + starts[k] * by_slot
+                function(*own, None, None, None, sizes)
+            return arrays[2][..., :lanes]
+
+        return run
+
     def _check(self, carry: Array, constant: Array, rows: Array, slots: Array, sequences: Sequence[Array]) -> None:
         """The kernel trusts its pointers, so a wrong shape must stop here."""
         sizes, lanes, steps = self.tape.sizes, carry.shape[1], len(slots)

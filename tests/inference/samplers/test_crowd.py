@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import odeplan as od
 from analysis.speed import hard_models
+from odeplan.inference.density.log_posterior import Density
 from odeplan.inference.samplers import blocks
 
 
@@ -118,3 +119,32 @@ def test_soil_carbon_agrees_with_weighted_prior_draws_of_the_closed_form():
     posterior = od.sample(model=hard_models.soil_carbon(), random_seed=0, progressbar=False).posterior
     for name, drawn in {"k1": k1, "k2": k2, "a12": a12, "a21": a21, "gamma": share}.items():
         assert agrees(posterior[name], drawn[near], log_weights), name
+
+
+@pytest.mark.parametrize("lanes", [1, 5, 40])
+def test_a_population_in_one_call_has_the_density_of_its_closed_form(lanes):
+    """Subjects of two systems, with grids of their own. One starts where another has ended."""
+    rng, faster = (
+        np.random.default_rng(0),
+        od.System(lambda t, x, u, p: {"a": -2 * p.rate * x.a}, states=["a"], params=["rate"], step=0.01),
+    )
+    slower = od.System(lambda t, x, u, p: {"a": -p.rate * x.a}, states=["a"], params=["rate"], step=0.01)
+    times = [np.sort(rng.uniform(0.1, 1, 1 + k % 3)) for k in range(5)]
+    subjects = {k: {"start": 0, "times": each} for k, each in enumerate(times)}
+    with pm.Model() as model:
+        rates = pm.Normal("rate", 1, 0.1, shape=5)
+        first = od.population(slower, subjects, params={"rate": rates}, initial={"a": np.arange(1.0, 6)})["a"]
+        second = od.population(faster, subjects, params={"rate": rates[::-1]}, initial={"a": 1}, name="other")["a"]
+        last = od.trajectory(slower, params={"rate": 1}, initial={"a": first[0]}, start=0, times=[1], name="on")["a"]
+        pm.Normal("y", pm.math.concatenate([first, second, last]), 1, observed=np.zeros(2 * 9 + 1))
+    points, at, owner = (
+        rng.normal(1, 0.1, (lanes, 5)),
+        np.concatenate(times),
+        np.repeat(range(5), list(map(len, times))),
+    )
+    exact = np.hstack([(owner + 1) * np.exp(-points[:, owner] * at), np.exp(-2 * points[:, 4 - owner] * at)])
+    exact, density = np.hstack([exact, exact[:, :1] / np.e]), Density(model, model.free_RVs)
+    terms = density.program.batched(*density.inputs(points))[
+        density.program.outputs.index(density.groups["likelihood"][0])
+    ]
+    np.testing.assert_allclose(terms.T, -(exact**2 + np.log(2 * np.pi)) / 2, rtol=1e-7)

@@ -27,7 +27,8 @@ from pytensor.graph.basic import Variable
 from odeplan.errors import ModelError
 from odeplan.inference.density.log_density_graphs import log_densities
 from odeplan.inference.density.prior_draws import draw_prior
-from odeplan.inference.program.interpreter import Program, join
+from odeplan.inference.program.interpreter import Program
+from odeplan.inference.program.selections import join
 from odeplan.inference.rollout_op import rollouts_in
 from odeplan.inference.window import Window
 from odeplan.kernels.scan import WIDTH
@@ -151,7 +152,7 @@ class Density:
                 f"The model's shapes do not fit together ({error}). Give each observed variable one value for each "
                 "of the trajectory's times."
             ) from error
-        self._prior_program: Program | None = None
+        self._parts: dict[tuple[str, ...], Program] = {}
         self.groups = {name: [self.program.register[each] for each in group] for name, group in groups.items()}
 
     def _build(self, recorded: list[Variable]) -> None:
@@ -200,19 +201,23 @@ class Density:
     def by_term(self, points: Array) -> tuple[Array, Array]:
         """The prior's and the likelihood's elementwise terms, each in shape (terms, points)."""
         parts = np.array_split(points, math.ceil(len(points) / max(self._lanes(), _LEAST_LANES)))
-        found = [(self._run(part), len(part)) for part in parts]
+        found = [(self._only("prior", "likelihood")(*self.inputs(part)), len(part)) for part in parts]
+        split = len(self.groups["prior"])
         prior, likelihood = (
             np.hstack([join([np.empty((0, 1)), *each[group]], lanes) for each, lanes in found])
-            for group in ("prior", "likelihood")
+            for group in (slice(split), slice(split, None))
         )
         return prior, likelihood
 
     def prior_terms(self, points: Array) -> Array:
         """The first part of `by_term`, for which no ODE need be solved."""
-        if self._prior_program is None:
-            self._prior_program = copy.copy(self.program)
-            self._prior_program.keep(self.groups["prior"])
-        return join(self._prior_program(*self.inputs(points)), len(points))
+        return join(self._only("prior")(*self.inputs(points)), len(points))
+
+    def _only(self, *groups: str) -> Program:
+        if groups not in self._parts:
+            self._parts[groups] = copy.copy(self.program)
+            self._parts[groups].keep([at for group in groups for at in self.groups[group]])
+        return self._parts[groups]
 
     def audit(self, points: Array) -> list[Audit]:
         """For each point, all that can be compared with PyMC."""

@@ -16,7 +16,7 @@ from odeplan.inference.filters.gaussian_filter import Family, GaussianFilter, No
 from odeplan.inference.filters.measurement_formulas import Channel, channels_of
 from odeplan.inference.filters.particle_filter import ParticleFilter
 from odeplan.inference.program.fast_paths import elementwise
-from odeplan.inference.program.interpreter import join
+from odeplan.inference.program.selections import join
 from odeplan.inference.rollout_op import rollouts_in
 from odeplan.kernels.scan import WIDTH
 from odeplan.support.checks import Array

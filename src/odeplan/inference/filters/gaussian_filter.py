@@ -21,7 +21,8 @@ from odeplan.dynamics.system import integration_key
 from odeplan.errors import ModelError
 from odeplan.inference.filters.measurement_formulas import Channel
 from odeplan.inference.program.fast_paths import kind_of
-from odeplan.inference.program.interpreter import Program, join
+from odeplan.inference.program.interpreter import Program
+from odeplan.inference.program.selections import join
 from odeplan.inference.window import Window
 from odeplan.kernels.scan import Scan, once
 from odeplan.support.checks import Array

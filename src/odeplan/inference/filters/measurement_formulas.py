@@ -15,7 +15,8 @@ from pytensor.tensor.elemwise import Elemwise
 
 from odeplan.errors import ModelError
 from odeplan.inference.program.fast_paths import kind_of
-from odeplan.inference.program.interpreter import Program, Selection
+from odeplan.inference.program.interpreter import Program
+from odeplan.inference.program.selections import Selection
 from odeplan.support.checks import Array
 
 

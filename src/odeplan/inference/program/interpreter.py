@@ -10,8 +10,6 @@ its fast path (`operations`), or else goes to PyTensor lane by lane. Where a nod
 
 import contextlib
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,18 +21,12 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
 
 from odeplan.errors import ModelError
-from odeplan.inference.program.fast_paths import Operation, carried_inputs, kind_of, operation
+from odeplan.inference.program.fast_paths import carried_inputs, kind_of, operation
+from odeplan.inference.program.fusion import Step, fused
 from odeplan.inference.program.plain_evaluation import GraphFunction, NodeFunction, perform
+from odeplan.inference.program.selections import Selection
 from odeplan.inference.program.stabilising import is_plain, stabilised
 from odeplan.support.checks import Array
-
-
-@dataclass(frozen=True)
-class Selection:
-    """A value made of other values' elements: `index` counts through `sources`, flattened and joined."""
-
-    sources: tuple[int, ...]
-    index: Array
 
 
 class Program:
@@ -90,7 +82,7 @@ class Program:
         self.producers: dict[int, tuple[Apply, tuple[int, ...]] | Selection | None] = {}
         self.guards: set[int] = set()
         self._known: dict[Hashable, list[int]] = {}
-        self._steps: list[tuple[Operation, tuple[int, ...], list[int]]] = []
+        self._steps: list[Step] = []
         self._shaped_by: dict[int, set[int]] = {}
         for variable, example in zip(self._inputs, examples, strict=True):
             self.register[variable] = self._new(np.asarray(example, dtype=variable.dtype)[..., None])
@@ -98,15 +90,21 @@ class Program:
 
     def keep(self, registers: Sequence[int]) -> None:
         """Make `registers` the outputs, and leave out all work that they do not need."""
-        self.outputs, self._needed = list(registers), []
+        self.outputs = list(registers)
         self._whole: GraphFunction | None = None
-        live = {*registers, *self.guards}
-        for function, operands, results in reversed(self._steps):
-            if live.intersection(results):
-                self._needed.append((function, operands, results))
-                live.update(operands)
-        self._needed.reverse()
+        needed, live = self._pruned(self._steps)
         self.size = sum(np.size(self.examples[each]) for each in live if each in self.producers)
+        steps, self._spare = fused(needed, self.producers, self.examples)
+        self._needed = self._pruned(steps)[0]
+
+    def _pruned(self, steps: list[Step]) -> tuple[list[Step], set[int]]:
+        """The steps that the outputs need, and all registers that these read."""
+        needed, live = [], {*self.outputs, *self.guards}
+        for function, operands, results in reversed(steps):
+            if live.intersection(results):
+                needed.append((function, operands, results))
+                live.update(operands)
+        return needed[::-1], live
 
     def __call__(self, *inputs: Array) -> list[Array]:
         """The outputs. One that depends on no input may have a single lane."""
@@ -119,7 +117,7 @@ class Program:
 
     def batched(self, *inputs: Array) -> list[Array]:
         """The outputs, node by node."""
-        values = [*inputs, *self.examples[len(inputs) :]]
+        values = [*inputs, *self.examples[len(inputs) :], *[None] * self._spare]
         with np.errstate(all="ignore"):
             for function, operands, results in self._needed:
                 found = function(*[values[each] for each in operands])
@@ -212,9 +210,7 @@ class Program:
         selection = Selection(tuple(operands[k] for k in carried), index)
         if len(carried) == 1 and isinstance(earlier := self.producers[selection.sources[0]], Selection):
             selection = Selection(earlier.sources, np.asarray(earlier.index.ravel()[index]))
-        flat = selection.index.ravel()
-        contiguous = flat.size and np.array_equal(flat, np.arange(flat[0], flat[0] + flat.size))
-        function = partial(_take, slice(flat[0], flat[0] + flat.size) if contiguous else flat, selection.index.shape)
+        function = selection.function()
         result = self._new(function(*(self.examples[each] for each in selection.sources)))
         self.producers[result] = selection
         self._steps.append((function, selection.sources, [result]))
@@ -230,17 +226,3 @@ def _require_determined(inputs: Sequence[Variable], outputs: Sequence[Variable])
                 f"The model depends on {each}, which is neither one of its variables nor data. "
                 "Give every random variable a name in the model: pm.Normal('a'), not pm.Normal.dist()."
             )
-
-
-def _take(index: Array | slice, shape: tuple[int, ...], *sources: Array) -> Array:
-    if len(sources) == 1:
-        lanes = sources[0].shape[-1]
-        return sources[0].reshape(-1, lanes)[index].reshape(*shape, lanes)
-    return join(sources)[index].reshape(*shape, max(each.shape[-1] for each in sources))
-
-
-def join(arrays: Sequence[Array], lanes: int = 1) -> Array:
-    """All elements of `arrays` as the rows of one array, with at least `lanes` lanes."""
-    lanes = max(lanes, *(each.shape[-1] for each in arrays))
-    rows = [each.reshape(-1, each.shape[-1]) for each in arrays]
-    return np.concatenate([each if each.shape[1] == lanes else each.repeat(lanes, axis=1) for each in rows])
