@@ -15,7 +15,8 @@ from odeplan.dynamics.routing import Told, routed
 from odeplan.errors import DataError
 from odeplan.planning.problem import Problem, on_system
 from odeplan.planning.shooting import Shooting
-from odeplan.planning.solvers.solving import constant, reference
+from odeplan.planning.solvers.guesses import constant
+from odeplan.planning.solvers.solving import reference
 from odeplan.planning.transcription import Transcription
 from odeplan.support.checks import Array
 

@@ -35,6 +35,8 @@ from odeplan.support.checks import Array
 _CHUNK_ELEMENTS = 2**19  # of recorded paths at a time, which then stay in the processor's cache
 _NUDGE = 1e-6
 
+SPOILT = "the plant is so unstable that rounding errors spoil any plan of this horizon"
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -144,6 +146,10 @@ class Shooting:
             self._forward(controls, index, self.nodes)[1][:, len(self.system.states) :]
             / self.transcription.scales[:, None]
         )
+
+    def states(self, controls: Array) -> Array:
+        """As they are carried from node to node, in shape (states, nodes, scenarios)."""
+        return self._forward(controls, slice(None), self.nodes)[1][:, : len(self.system.states)].swapaxes(0, 1)
 
     def cost_gradients(self, controls: Array) -> Iterator[Array]:
         """The costed scenarios' gradients, some at a time, each in shape (all controls, scenarios)."""

@@ -202,12 +202,14 @@ class Scans:
         adjoint: Run backward, records the derivative of `weight * cost + sum(multipliers * g)` by each interval's
             controls. `weight` is one more constant. Its sequences are the shocks, the records and the multipliers.
         magnitude: A CasADi function of (x, p, row, controls): the size of the terms that make up each column.
+        linear: Whether a step and the constraints are linear in the state and the controls.
     """
 
     stage: Stage
     forward: Scan
     adjoint: Scan
     magnitude: ca.Function
+    linear: bool
 
 
 def scans_of(problem: Problem) -> Scans:
@@ -267,4 +269,6 @@ def _build(problem: Problem) -> Scans:
     terms = stage.terms
     for root in step.roots[: step.node_roots]:
         terms = ca.substitute(terms, root.value, root.guess)
-    return Scans(stage, forward, adjoint, ca.Function("magnitude", [step.x, step.p, stage.row, step.chosen], [terms]))
+    magnitude = ca.Function("magnitude", [step.x, step.p, stage.row, step.chosen], [terms])
+    linear = ca.is_linear(ca.vertcat(step.after, stage.values), ca.vertcat(step.x, step.chosen))
+    return Scans(stage, forward, adjoint, magnitude, linear)

@@ -148,9 +148,10 @@ def test_a_cost_that_is_finite_only_in_part(method, steer, at):
     assert plan.cost == pytest.approx(1 + np.log(20))
 
 
-def test_a_stall_at_a_kink_warns(steer, at):
+def test_a_stall_at_a_kink_that_cannot_be_rounded_warns(steer, at):
     problem = steer(
-        terminal_cost=lambda t, x, p: 5 * ca.fabs(x.x - 1), running_cost=lambda t, x, u, p: (1 + t) * u.u**2
+        terminal_cost=lambda t, x, p: 5 * ca.if_else(x.x > 1, x.x - 1, 1 - x.x),
+        running_cost=lambda t, x, u, p: (1 + t) * u.u**2,
     )
     with pytest.warns(od.OdeplanWarning, match="may not be the cheapest.*kink"):
         od.plan(at(), problem)

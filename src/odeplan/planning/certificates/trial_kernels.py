@@ -8,12 +8,20 @@ import numpy as np
 
 from odeplan.dynamics.methods import STAGES
 from odeplan.dynamics.step import Corner, Step
-from odeplan.kernels.scan import Scan
+from odeplan.kernels.scan import Scan, once
 from odeplan.kernels.tape import Tape
 from odeplan.planning.certificates.enclosures import Arc, enclose, operate
 from odeplan.planning.problem import Problem
 from odeplan.planning.rules.plant_kernels import sensed
-from odeplan.planning.stage import BROWNIAN_EXCESS, Column, Moments, columns_of, constraints_of, values_of
+from odeplan.planning.stage import (
+    BROWNIAN_EXCESS,
+    Column,
+    Moments,
+    columns_of,
+    constraints_of,
+    equations_key,
+    values_of,
+)
 from odeplan.planning.transcription import TOLERANCE
 
 _NOISE_REACH = 1.5  # standard deviations of one part, which the path between two samples seldom adds to that correction
@@ -82,12 +90,13 @@ class Samples:
 
 def may_hide_peaks(problem: Problem) -> bool:
     """Whether a constraint can peak far more briefly than a step lasts: if it is not affine, or the system is stiff."""
-    if problem.system.method != "rk4":
-        return True
-    moments = Moments(problem)
-    return not all(
-        each.straight for each in _arcs(problem, constraints_of(problem), moments, *moments.step.stretches[0])
-    )
+
+    def bent() -> bool:
+        moments = Moments(problem)
+        arcs = _arcs(problem, constraints_of(problem), moments, *moments.step.stretches[0])
+        return not all(each.straight for each in arcs)
+
+    return problem.system.method != "rk4" or once(("bent", equations_key(problem)), bent)
 
 
 def _arcs(problem: Problem, constraints: list[Column], moments: Moments, first: Corner, last: Corner) -> list[Arc]:

@@ -6,7 +6,8 @@ import casadi as ca
 import numpy as np
 
 from odeplan.kernels.scan import values_of
-from odeplan.planning.shooting import Shooting, Solution
+from odeplan.planning.shooting import SPOILT, Shooting, Solution
+from odeplan.planning.solvers.stagewise import solve_all
 from odeplan.planning.stage import Stage
 from odeplan.planning.transcription import TOLERANCE
 from odeplan.support import checks
@@ -46,6 +47,11 @@ def solve_ipopt(shooting: Shooting, controls: Array, *, held: bool) -> Solution:
     ):
         return _Program(shooting, controls, held, elastic=True).solve()
     return solution
+
+
+def by_multiple_shooting(shooting: Shooting, controls: Array, *, held: bool) -> Solution:
+    """As `solve_ipopt`, but by the far quicker `stagewise` where that succeeds."""
+    return solve_all(shooting, controls, held) or solve_ipopt(shooting, controls, held=held)
 
 
 def ipopt_towards_safety(shooting: Shooting, controls: Array, iterations: int) -> Array:
@@ -229,7 +235,7 @@ class _Program:
         doubt = "" if solver.stats()["success"] else f"IPOPT ended with {solver.stats()['return_status']}"
         claimed, simulated = float(found["f"]), shooting.penalised(shooting.evaluate(controls)) / self.unit
         if not doubt and not elastic and not np.isclose(simulated, claimed, rtol=1e-4, atol=1e-7):
-            doubt = "the plant is so unstable that rounding errors spoil any plan of this horizon"
+            doubt = SPOILT
         states = found["x"].full()[self.controls.numel() :][: len(shooting.nodes) * len(self.state_scales)]
         return Solution(controls, pressure, "ipopt", doubt, states.reshape(len(shooting.nodes), -1) * self.state_scales)
 

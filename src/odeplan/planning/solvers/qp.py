@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import daqp
 import numpy as np
+import scipy.linalg
 
 from odeplan.support.checks import Array
 
 _INFINITY = 1e30
 _PROXIMAL = 1e-2
+_MOST_COUPLING = 100
 
 
 @dataclass(frozen=True)
@@ -21,16 +23,38 @@ class Block:
     level: Array
 
 
-def convexified(hessian: Array, floor: float) -> Array:
-    """The symmetric part of `hessian`, with each eigenvalue replaced by its size, or by `floor` if that is more."""
+def convexified(hessian: Array, active: Array, floor: float) -> tuple[Array, bool]:
+    """`hessian` with no eigenvalue under `floor`, and whether it was concave along the `active` rows.
+
+    The Hessian of a Lagrangian need only be convex in the directions that keep its active constraints. Changing it in
+    those would cost the steps their quadratic convergence.
+    """
     symmetric = (hessian + hessian.T) / 2
     floor = max(floor, 1e-10 * np.abs(symmetric).max(initial=0))
-    try:
-        np.linalg.cholesky(symmetric - floor * np.eye(len(symmetric)))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(symmetric)
-        return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
-    return symmetric
+    if _is_above(symmetric, floor):
+        return symmetric, False
+    basis, triangle, _ = scipy.linalg.qr(active.T, pivoting=True, check_finite=False)
+    rank = np.count_nonzero(np.abs(np.diagonal(triangle)) > 1e-6 * np.abs(triangle).max(initial=0))
+    turned = basis.T @ symmetric @ basis
+    along = _lifted(turned[rank:, rank:], floor)
+    concave = np.abs(along - turned[rank:, rank:]).max(initial=0) > 1e-2 * np.abs(along).max(initial=0) + 2 * floor
+    coupling = turned[:rank, rank:] @ np.linalg.solve(along, turned[rank:, :rank])
+    if np.abs(coupling).max(initial=0) > _MOST_COUPLING * np.abs(turned).max():
+        return _lifted(symmetric, floor), bool(concave)
+    turned[:rank, :rank], turned[rank:, rank:] = coupling + _lifted(turned[:rank, :rank] - coupling, floor), along
+    return basis @ turned @ basis.T, bool(concave)
+
+
+def _lifted(symmetric: Array, floor: float) -> Array:
+    """With each eigenvalue replaced by its size, or by `floor` if that is more."""
+    if _is_above(symmetric, floor):
+        return symmetric
+    values, vectors = np.linalg.eigh(symmetric)
+    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+
+
+def _is_above(symmetric: Array, floor: float) -> bool:
+    return not symmetric.size or not scipy.linalg.lapack.dpotrf(symmetric - floor * np.eye(len(symmetric)))[1]
 
 
 def solve_qp(

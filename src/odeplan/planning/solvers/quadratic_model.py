@@ -11,7 +11,7 @@ import numpy as np
 
 from odeplan.kernels.scan import WIDTH
 from odeplan.planning.shooting import Outcome, Shooting, tail_weights
-from odeplan.planning.solvers.active_set import values_at
+from odeplan.planning.solvers.active_set import most_violated, values_at, without
 from odeplan.planning.solvers.qp import Block, convexified, solve_qp
 from odeplan.planning.transcription import TOLERANCE
 from odeplan.support.checks import Array
@@ -54,7 +54,10 @@ class Move:
 
 
 class QuadraticModel:
-    """`duals` are those of the step before, and give the Hessian of the Lagrangian."""
+    """`duals` are those of the step before, and give the Hessian of the Lagrangian.
+
+    It begins with the rows that were active or newest at that step, and those that are now near their limit.
+    """
 
     def __init__(self, shooting: Shooting, point: Outcome, duals: Duals) -> None:
         self.shooting, self.point, transcription = shooting, point, shooting.transcription
@@ -75,6 +78,7 @@ class QuadraticModel:
         self.size = float(np.abs(whole[self.low < self.high]).sum())
 
         self.rows, self.values, self.jacobian = np.empty((0, 3), dtype=int), np.empty(0), np.empty((0, controls.size))
+        self._slope, self.concave = whole, False
         self._sample = self._hessian_sample(duals)
         self.free, self.hessian = np.empty(0, dtype=int), np.empty((controls.size, 0))
         inside = ((self.low < -1e-9) & (self.high > 1e-9)).reshape(controls.shape)
@@ -82,6 +86,10 @@ class QuadraticModel:
         inside[1:] |= switches
         inside[:-1] |= switches
         self._release(np.flatnonzero(inside.ravel() & (self.low < self.high)))
+        kept = (duals.multipliers > 0) | (np.arange(len(duals.rows)) >= len(duals.rows) - 16)
+        peaks = most_violated(shooting, point, np.full(len(point.worst), -0.02), 4)
+        self.add(np.vstack([duals.rows[kept], without(peaks, duals.rows[kept])]))
+        self._pressed = duals.multipliers[kept]
 
     def add(self, rows: Array) -> None:
         """Linearise more constraints."""
@@ -144,7 +152,7 @@ class QuadraticModel:
             blocks.append(Block(slopes[:, free], np.full(len(cuts), -np.inf), below, np.full(len(cuts), len(relaxed))))
             prices, floors = np.append(prices, 1.0), np.append(floors, -np.inf)
 
-        hessian = self._convex
+        hessian = self._convexified()
         box = np.maximum(self.low[free], -radius), np.minimum(self.high[free], radius)
         solved = solve_qp(hessian, self.gradient[free], *box, blocks, prices, floors)
         if solved is None:
@@ -187,13 +195,20 @@ class QuadraticModel:
                 ).toarray()
             self.free = np.append(self.free, wanted)
             self.hessian = np.hstack([self.hessian, columns * self.scale[:, None] * self.scale[wanted]])
-        self._convex = convexified(self.hessian[self.free], 1e-7 * (self.size or 1.0) / len(self.scale))
+        self._convex: Array | None = None
 
-    @property
-    def concave(self) -> bool:
-        """Whether the Hessian had to be changed by more than its rounding errors to make it convex."""
-        own = self.hessian[self.free]
-        return bool(np.abs(self._convex - own).max(initial=0) > 1e-2 * np.abs(own).max(initial=0) > 0)
+    def _convexified(self) -> Array:
+        """Active are the rows that were so at the last step, and the controls that are pressed against a limit."""
+        if self._convex is None:
+            rows = self.jacobian[: len(self._pressed)][self._pressed > 0]
+            pull = self._slope + self._pressed @ self.jacobian[: len(self._pressed)]
+            held = np.where(pull > 0, self.low > -1e-9, self.high < 1e-9)[self.free]
+            rows = rows[:, self.free] / np.maximum(np.linalg.norm(rows[:, self.free], axis=1, keepdims=True), 1e-300)
+            floor = 1e-7 * (self.size or 1.0) / len(self.scale)
+            self._convex, self.concave = convexified(
+                self.hessian[self.free], np.vstack([rows, np.eye(len(held))[held]]), floor
+            )
+        return self._convex
 
     def _hessian_sample(self, duals: Duals) -> tuple[Array, Array, Array]:
         """A few scenarios that stand for the objective, and those with the largest multipliers, with their weights."""

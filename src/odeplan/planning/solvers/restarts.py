@@ -13,7 +13,7 @@ import numpy as np
 
 from odeplan.errors import ModelError
 from odeplan.planning.shooting import Shooting
-from odeplan.planning.solvers.ipopt import ipopt_towards_safety, solve_ipopt, suits_ipopt
+from odeplan.planning.solvers.ipopt import by_multiple_shooting, ipopt_towards_safety, suits_ipopt
 from odeplan.planning.solvers.sqp import solve_sqp, towards_safety
 from odeplan.planning.transcription import TOLERANCE, Transcription
 from odeplan.support.checks import Array
@@ -23,6 +23,7 @@ _CONSTANTS, _SHAPES = 33, 96
 _PLACES = (0, 1, 4, 16)  # in the order of their violation; the best few tend to be alike
 _STEPS, _WORK = 25, 4000  # of SQP; the second counts each step once for each control value
 _ITERATIONS, _IPOPT_NODES = 60, 400
+_LEVELS = (1, 0.5, 2)  # times the mean of controls on a flat
 _RIVALS, _RIVAL_STEPS = (0.15, 0.85), 12  # constant controls, as shares of their range; and steps from each
 
 
@@ -65,31 +66,36 @@ def other_starts(shooting: Shooting, stuck: Array) -> Iterator[Array]:
             yield controls
 
 
-def rival_starts(shooting: Shooting, found: Array, *, concave: bool) -> Iterator[Array]:
-    """Controls near other minima that may be cheaper than the safe ones `found`, where the problem shows signs of them.
+def rival_starts(shooting: Shooting, found: Array) -> Iterator[Array]:
+    """Controls near minima that may be cheaper than the safe ones `found`, whose search met negative curvature."""
+    coarse, factor = _coarsened(shooting.among(np.arange(min(shooting.costed, _SCOUTS))))
 
-    One sign is negative curvature. The other is a control that the cost does not feel, as below a threshold: SQP has
-    no slope to follow there, whereas IPOPT's path keeps clear of the limits and so of such flats.
+    def briefly(start: Array) -> tuple[float, Array]:
+        if not coarse.evaluate(start).finite:
+            return np.inf, start
+        outcome = coarse.evaluate(solve_sqp(coarse, start, 1e-3, _RIVAL_STEPS).controls)
+        return (coarse.penalised(outcome) if coarse.violation(outcome) < 1e-2 else np.inf), outcome.controls
+
+    own = briefly(coarse.transcription.admissible(found[::factor]))[0]
+    shape = coarse.transcription.limits[0].shape
+    for cost, controls in (briefly(_at_shares(coarse.transcription, np.full(shape, each))) for each in _RIVALS):
+        if cost < own - 5e-3 * abs(cost):
+            yield shooting.transcription.admissible(controls.repeat(factor, axis=0)[: len(found)])
+
+
+def off_flats(shooting: Shooting, found: Array) -> Iterator[Array]:
+    """Other controls, where the cost does not feel many of those `found`, as below a threshold.
+
+    SQP has no slope to follow there, whereas an interior path keeps clear of the limits and so of such flats.
     """
+    if not (shooting.system.traced.dynamics.switches.moving and suits_ipopt(shooting)):
+        return
     scouts = shooting.among(np.arange(min(shooting.costed, _SCOUTS)))
-    if concave:
-        coarse, factor = _coarsened(scouts)
-
-        def briefly(start: Array) -> tuple[float, Array]:
-            if not coarse.evaluate(start).finite:
-                return np.inf, start
-            outcome = coarse.evaluate(solve_sqp(coarse, start, 1e-3, _RIVAL_STEPS).controls)
-            return (coarse.penalised(outcome) if coarse.violation(outcome) < 1e-2 else np.inf), outcome.controls
-
-        own = briefly(coarse.transcription.admissible(found[::factor]))[0]
-        shape = coarse.transcription.limits[0].shape
-        for cost, controls in (briefly(_at_shares(coarse.transcription, np.full(shape, each))) for each in _RIVALS):
-            if cost < own - 5e-3 * abs(cost):
-                yield shooting.transcription.admissible(controls.repeat(factor, axis=0)[: len(found)])
-    kinked = shooting.system.traced.dynamics.switches.moving
-    if kinked and suits_ipopt(shooting) and len(shooting.nodes) <= _IPOPT_NODES and _on_a_flat(scouts, found):
-        even = shooting.transcription.admissible(np.broadcast_to(found.mean(axis=0), found.shape).copy())
-        yield solve_ipopt(shooting.among(_worst_first(shooting, found)[:1], 1), even, held=False).controls
+    if len(shooting.nodes) <= _IPOPT_NODES and _on_a_flat(scouts, found):
+        worst = shooting.among(_worst_first(shooting, found)[:1], 1)
+        for share in _LEVELS:
+            even = shooting.transcription.admissible(np.broadcast_to(share * found.mean(axis=0), found.shape).copy())
+            yield by_multiple_shooting(worst, even, held=False).controls
 
 
 def _on_a_flat(scouts: Shooting, controls: Array) -> bool:

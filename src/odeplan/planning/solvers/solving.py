@@ -1,5 +1,6 @@
 """From a problem on its grids to controls: where to start, and which solver."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -8,16 +9,18 @@ from odeplan.dynamics.accuracy import check_step, extreme_lanes
 from odeplan.errors import ModelError, SolverError, warn
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.choosing import chosen
-from odeplan.planning.solvers.ipopt import solve_ipopt, suits_ipopt
-from odeplan.planning.solvers.restarts import other_starts, rank, rival_starts
-from odeplan.planning.solvers.sqp import LEFT_SAFETY, STALLED, solve_sqp
-from odeplan.planning.transcription import PRECISION, Transcription
+from odeplan.planning.solvers.guesses import UNSTABLE, askew, constant, first_guess, from_coarse, is_long, is_unstable
+from odeplan.planning.solvers.ipopt import by_multiple_shooting, solve_ipopt, suits_ipopt
+from odeplan.planning.solvers.kinks import has_kinks, rounded
+from odeplan.planning.solvers.restarts import off_flats, other_starts, rank, rival_starts
+from odeplan.planning.solvers.scouting import scouted
+from odeplan.planning.solvers.sqp import LEFT_SAFETY, MOST_STEPS, STALLED, UNFINISHED, solve_sqp
+from odeplan.planning.solvers.stagewise import solve_all, solve_by_few
+from odeplan.planning.transcription import PRECISION
 from odeplan.support.checks import Array
 
-_COARSEST, _COARSENING, _SCOUTS = 32, 4, 32
-UNSTABLE = 1e3  # single shooting squares this amplification in the Hessian's condition number
+_STEPS_AT_KINKS = 30  # of SQP, before they are rounded off
 _POLISHING = 4000  # steps times control values that are spent on a plan that is unsafe anyway
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def solve(shooting: Shooting, method: str, start: Array | None = None) -> Solution:
@@ -33,8 +36,10 @@ def _relaxed(shooting: Shooting, method: str, start: Array | None) -> Solution:
     """As `solve`, as if each control could take any value between its choices."""
     start = None if start is None else shooting.transcription.admissible(start)
     warm = start is not None and shooting.evaluate(start).finite
-    start = start if warm and start is not None else _guess(shooting)
-    solution = _locally(shooting, method, _askew(shooting, start), warm=warm)
+    if not warm and method == "auto" and (found := _from_scout(shooting)):
+        return found
+    start = start if warm and start is not None else first_guess(shooting)
+    solution = _locally(shooting, method, askew(shooting, start), warm=warm)
     if shooting.is_safe(shooting.evaluate(solution.controls)):
         return solution if warm or method != "auto" else _best_of_rivals(shooting, solution)
     if not shooting.is_safe(shooting.evaluate(start)):
@@ -45,11 +50,28 @@ def _relaxed(shooting: Shooting, method: str, start: Array | None) -> Solution:
     return replace(kept, doubt=solution.doubt or LEFT_SAFETY)
 
 
+def _from_scout(shooting: Shooting) -> Solution | None:
+    """The best safe solution near the minima of a typical scenario, if that has any."""
+    minima = scouted(shooting)
+    if len(shooting.lanes) > 1:
+        finite = [each.controls for each in minima if shooting.evaluate(each.controls).finite]
+        minima = [_locally(shooting, "auto", each, warm=True) for each in finite]
+    best = min(minima, key=lambda each: rank(shooting, each.controls), default=None)
+    if best is None or rank(shooting, best.controls)[0]:
+        return None
+    return _best_from(shooting, best, off_flats(shooting, best.controls))
+
+
 def _best_of_rivals(shooting: Shooting, best: Solution) -> Solution:
-    if best.method != "sqp" or best.doubt not in ("", STALLED):
+    if best.method == "ipopt" or best.doubt not in ("", STALLED):
         return best
-    for start in rival_starts(shooting, best.controls, concave=best.concave):
-        found = _by_sqp(shooting, start, warm=True)
+    best = _best_from(shooting, best, rival_starts(shooting, best.controls) if best.concave else ())
+    return _best_from(shooting, best, off_flats(shooting, best.controls))
+
+
+def _best_from(shooting: Shooting, best: Solution, starts: Iterable[Array]) -> Solution:
+    for start in starts:
+        found = _condensed(shooting, start, warm=True)
         (violation, cost), least = rank(shooting, found.controls), rank(shooting, best.controls)[1]
         if not violation and cost < least - 1e-6 * abs(least) and found.doubt in ("", STALLED):
             best = found
@@ -74,7 +96,7 @@ def reference(shooting: Shooting, method: str, start: Array | None) -> tuple[Sol
     transcription = shooting.transcription
     guess = constant(transcription, 0.5) if start is None else transcription.admissible(start)
     if suits_ipopt(shooting) and shooting.growth(guess) > UNSTABLE:
-        solution = solve_ipopt(shooting, guess, held=True)
+        solution = by_multiple_shooting(shooting, guess, held=True)
         simulated = shooting.evaluate(solution.controls).finite
         return solution, bool(solution.doubt) or not simulated or shooting.amplification(solution.controls) > UNSTABLE
     solution = _relaxed(shooting, method, start)
@@ -86,53 +108,66 @@ def _locally(shooting: Shooting, method: str, guess: Array, *, warm: bool) -> So
     if method == "ipopt":
         if not suits_ipopt(shooting):
             raise ModelError('method="ipopt" needs each step as a smooth equation, which events are not. Use "auto".')
-        return _by_ipopt(shooting, guess)
-    first = _by_sqp(shooting, guess, warm=warm)
+        return solve_ipopt(shooting, guess, held=_must_hold(shooting, guess))
+    if method == "auto" and warm and shooting.amplification(guess) > UNSTABLE:
+        found = solve_all(shooting, guess, False)
+        if found is not None and not found.doubt:
+            return found
+    first = _condensed(shooting, guess, warm=warm, only=method == "sqp")
+    if first.doubt in (STALLED, UNFINISHED) and has_kinks(shooting.transcription.problem):
+        first = _past_kinks(shooting, first.controls, only=method == "sqp")
     if method == "sqp" or first.doubt in ("", STALLED) or not suits_ipopt(shooting):  # IPOPT does no better at a kink
         return first
-    second = _by_ipopt(shooting, first.controls)
+    second = by_multiple_shooting(shooting, first.controls, held=_must_hold(shooting, first.controls))
     (violation, cost), rival = rank(shooting, first.controls), rank(shooting, second.controls)
     # A solver that has converged wins a near tie.
     leeway = 0.0 if second.doubt else 1e-4
     return second if rival < (violation * (1 + leeway), cost + leeway * abs(cost)) else first
 
 
-def _by_sqp(shooting: Shooting, guess: Array, *, warm: bool) -> Solution:
+def _condensed(shooting: Shooting, guess: Array, *, warm: bool, only: bool = False) -> Solution:
+    """By SQP or, unless it is to be `only` that, stagewise where too many controls are off their limits for SQP."""
     if not shooting.evaluate(guess).finite:
         return Solution(guess, np.zeros_like(shooting.evaluate(guess).worst), "sqp", "no first guess has finite paths")
-    coarsen = not warm and shooting.amplification(guess) <= UNSTABLE
-    solution = solve_sqp(
-        shooting, _from_coarse(shooting, guess) if coarsen else guess, shooting.transcription.precision
-    )
+    if not warm and shooting.amplification(guess) <= UNSTABLE:
+        guess = from_coarse(shooting, guess)
+    kinked = has_kinks(shooting.transcription.problem)
+    if not only and is_long(shooting.transcription, guess):
+        if found := solve_by_few(shooting, guess):
+            return found
+        if kinked:
+            return Solution(guess, np.zeros_like(shooting.evaluate(guess).worst), "sqp", STALLED)
+    solution = solve_sqp(shooting, guess, shooting.transcription.precision, _STEPS_AT_KINKS if kinked else MOST_STEPS)
     if shooting.transcription.precision > PRECISION and not shooting.is_safe(shooting.evaluate(solution.controls)):
         solution = solve_sqp(shooting, solution.controls)  # only the cost may be rough
-    if _unstable(shooting, solution.controls):
+    if is_unstable(shooting, solution.controls):
         return replace(solution, doubt='the plant is unstable, which suits method="ipopt"')
     return solution
 
 
-def _by_ipopt(shooting: Shooting, guess: Array) -> Solution:
-    return solve_ipopt(shooting, guess, held=not shooting.evaluate(guess).finite or _unstable(shooting, guess))
+def _past_kinks(shooting: Shooting, stuck: Array, *, only: bool) -> Solution:
+    """Follow the solution as the kinks' rounding narrows, and then mend what that leaves of the true constraints."""
+    found, doubts = Solution(stuck, np.empty(0), "sqp"), []
+    for smooth in rounded(shooting, stuck, constant(shooting.transcription, 0.85)):
+        if not smooth.evaluate(found.controls).finite:
+            break
+        found = _condensed(smooth, found.controls, warm=True, only=only)
+        doubts.append(found.doubt)
+    # The narrowest roundings are as sharp as kinks, and only polish what one before them has found.
+    found = replace(found, doubt="" if "" in doubts[2:] else STALLED)
+    outcome = shooting.evaluate(found.controls)
+    if outcome.finite and not shooting.is_safe(outcome):
+        found = replace(solve_sqp(shooting, found.controls, 1e-5, _STEPS_AT_KINKS), doubt=found.doubt)
+    (violation, cost), before = rank(shooting, found.controls), rank(shooting, stuck)
+    if not found.doubt and not violation and (before[0] or cost <= before[1] + 1e-4 * abs(cost)):
+        return found if before[0] or cost <= before[1] else replace(found, controls=stuck)
+    better = found.controls if (violation, cost) < before else stuck
+    return solve_sqp(shooting, better, shooting.transcription.precision)
 
 
-def _unstable(shooting: Shooting, controls: Array) -> bool:
-    """Whether the path is unstable, or is unsafe and has fallen from an unstable one, as a pendulum does."""
-    paths = [controls] if shooting.is_safe(shooting.evaluate(controls)) else [controls, *_balanced(shooting, controls)]
-    return any(shooting.amplification(each) > UNSTABLE for each in paths)
-
-
-def _balanced(shooting: Shooting, guess: Array) -> list[Array]:
-    """If the start is unstable, the best controls for the first scenario alone, by multiple shooting."""
-    if not suits_ipopt(shooting) or shooting.growth(guess) <= UNSTABLE:
-        return []
-    return [solve_ipopt(shooting.among(np.arange(1)), guess, held=True).controls]
-
-
-def constant(transcription: Transcription, share: float) -> Array:
-    """Each control at this share of its range, as far as its rate limits allow."""
-    low, high = transcription.limits
-    base = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - transcription.control_scales, -0.5))
-    return transcription.admissible(base + share * transcription.control_scales)
+def _must_hold(shooting: Shooting, guess: Array) -> bool:
+    """Whether the simulated paths are no place for multiple shooting to start from."""
+    return not shooting.evaluate(guess).finite or is_unstable(shooting, guess)
 
 
 def running_away(shooting: Shooting) -> Array:
@@ -146,46 +181,6 @@ def running_away(shooting: Shooting) -> Array:
     outcomes = [shooting.evaluate(constant(shooting.transcription, share)) for share in np.linspace(0, 1, 9)]
     failed = np.any([np.isnan(each.costs) for each in outcomes], axis=0)
     return failed & np.all([shooting.failing(each) for each in outcomes], axis=0)
-
-
-def _guess(shooting: Shooting) -> Array:
-    """The safest and then cheapest of a few constant controls, and of those that balance an unstable start."""
-    guesses = [constant(shooting.transcription, share) for share in (0.5, 0.02, 0.15, 0.85, 0.0, 1.0)]
-    scouts = shooting.among(np.arange(min(len(shooting.lanes), _SCOUTS)))
-    best = min(guesses, key=lambda guess: rank(scouts, guess))
-    if rank(scouts, best)[0] or shooting.growth(best) > UNSTABLE:  # else a constant tames it, as it does an epidemic
-        balanced = _balanced(shooting, guesses[0])
-        guesses, best = guesses + balanced, min([best, *balanced], key=lambda guess: rank(scouts, guess))
-    return best if shooting.evaluate(best).finite else min(guesses, key=lambda guess: rank(shooting, guess))
-
-
-def _askew(shooting: Shooting, guess: Array) -> Array:
-    """`guess`, with its constant controls moved a little and unevenly, since symmetry can hold them at a saddle."""
-    transcription, (low, high) = shooting.transcription, shooting.transcription.limits
-    flat = (np.ptp(guess, axis=0) == 0) & (low < guess) & (guess < high)
-    if not flat.any():
-        return guess
-    uneven = (np.arange(1, guess.size + 1) * _GOLDEN_RATIO % 1).reshape(guess.shape)
-    moved = transcription.admissible(guess + 2e-3 * uneven * flat * transcription.control_scales)
-    return moved if shooting.evaluate(moved).finite else guess
-
-
-def _from_coarse(shooting: Shooting, guess: Array) -> Array:
-    """Improve `guess` on coarser control grids and a few scenarios, where steps are cheap."""
-    transcription, problem = shooting.transcription, shooting.transcription.problem
-    scouts, controls = shooting.among(np.arange(min(shooting.costed, _SCOUTS))), guess
-    factors = [1] if len(shooting.lanes) > 8 * _SCOUTS else []
-    while (
-        len(guess) / max(factors, default=1) > _COARSEST and not problem.stated.dosed and not problem.stated.rate_limits
-    ):
-        factors.append(_COARSENING * max(factors, default=1))
-    for factor in reversed(factors):
-        coarse = scouts.on(transcription.coarsened(factor))
-        low, high = coarse.transcription.limits
-        start = np.clip(controls[::factor], low, high)
-        if (low <= high).all() and coarse.evaluate(start).finite:
-            controls = solve_sqp(coarse, start, precision=1e-3).controls.repeat(factor, axis=0)[: len(guess)]
-    return controls if shooting.evaluate(controls).finite else guess
 
 
 def least_violating(shooting: Shooting, solution: Solution) -> Solution:

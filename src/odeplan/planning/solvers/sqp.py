@@ -14,6 +14,8 @@ from odeplan.planning.solvers.quadratic_model import Duals, Move, QuadraticModel
 from odeplan.planning.transcription import PRECISION
 from odeplan.support.checks import Array
 
+MOST_STEPS = 200
+
 _FEASIBLE = 1e-8
 _SMALLEST_RADIUS = 1e-9
 _POOR, _GOOD, _AS_EXPECTED = 0.05, 0.5, 0.7  # shares of the expected gain
@@ -21,11 +23,12 @@ _CORRECTIONS = 2
 _RETURNS = 3  # to safe controls that the search has left for good
 _CLOSED = 1e-5  # a radius
 
-STALLED = "it stalled at a kink, such as that of abs, max or a condition, which a smooth form would avoid"
+STALLED = "it stalled at a kink, such as that of a condition, which a smooth form would avoid"
+UNFINISHED = "it had not converged after many steps"
 LEFT_SAFETY = "its search for a cheaper one ended outside the constraints"
 
 
-def solve_sqp(shooting: Shooting, controls: Array, precision: float = PRECISION, steps: int = 200) -> Solution:
+def solve_sqp(shooting: Shooting, controls: Array, precision: float = PRECISION, steps: int = MOST_STEPS) -> Solution:
     """From `controls`, at which all is finite, to the best safe controls or else the least-violating ones.
 
     It ends when a step is expected to gain less than `precision`, relative to the objective. Once it has seen safe
@@ -90,7 +93,7 @@ class _Search:
             if until_safe and self.safest is not None:
                 return ""
             try:
-                model, smooth = self._model(), self.point
+                model, smooth = QuadraticModel(self.shooting, self.point, self.duals), self.point
                 converged = self._step(model)
                 self.concave |= model.concave
             except UndefinedSlopeError:
@@ -104,19 +107,11 @@ class _Search:
                 if self.shooting.is_safe(self.point):
                     return STALLED if self._stalled() else ""
                 return "" if converged else "no step lessens the violation, though one should"
-        return f"it had not converged after {steps} steps"
+        return UNFINISHED
 
     def _stalled(self) -> bool:
         """Whether the trust region has all but closed although the merit, by its derivatives, still falls steeply."""
         return self.radius < _CLOSED and self.slope > 1e-2 * max(abs(self.objective), 1e-3 * self.first)
-
-    def _model(self) -> QuadraticModel:
-        """The model here, with the rows that were active or newest at the last step, and those now near their limit."""
-        model, rows = QuadraticModel(self.shooting, self.point, self.duals), self.duals.rows
-        kept = rows[(self.duals.multipliers > 0) | (np.arange(len(rows)) >= len(rows) - 16)]
-        peaks = most_violated(self.shooting, self.point, np.full(len(self.point.worst), -0.02), 4)
-        model.add(np.vstack([kept, without(peaks, kept)]))
-        return model
 
     def _step(self, model: QuadraticModel) -> bool:
         """Shrink the trust region until a step gains enough, and take it. Returns whether the search has converged."""

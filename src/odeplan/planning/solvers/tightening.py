@@ -7,7 +7,8 @@ import numpy as np
 from odeplan.dynamics.system import refines_alike
 from odeplan.errors import warn
 from odeplan.planning.shooting import Shooting, Solution
-from odeplan.planning.solvers.solving import UNSTABLE, solve
+from odeplan.planning.solvers.guesses import UNSTABLE
+from odeplan.planning.solvers.solving import solve
 from odeplan.planning.transcription import NUDGE, TOLERANCE
 from odeplan.support.checks import Array
 
