@@ -27,6 +27,7 @@ PARTS = (
     "inference",
     "posteriors",
     "planning",
+    "classics",
     "scaling",
     "filters",
     "rules",

@@ -59,5 +59,10 @@ def peak_memory(what: str, function: Callable[..., Any], *arguments: Any) -> Fig
 def _peak_gigabytes(function: Callable[..., Any], *arguments: Any) -> float:
     # getrusage would not do: a child's ru_maxrss starts from its parent's.
     function(*arguments)
+    return resident_gigabytes(peak=True)
+
+
+def resident_gigabytes(*, peak: bool = False) -> float:
+    """Of this process, under Linux."""
     fields = dict(line.split(":", 1) for line in _STATUS.read_text().splitlines())
-    return int(fields["VmHWM"].split()[0]) * 1024 / 1e9
+    return int(fields["VmHWM" if peak else "VmRSS"].split()[0]) * 1024 / 1e9

@@ -12,6 +12,7 @@ PEERS = {
     "pints": "pints",
     "pypesto": "pypesto",
     "shooting": "casadi",
+    "fatrop": "casadi",
     "do-mpc": "do_mpc",
 }
 """Each peer's module."""
