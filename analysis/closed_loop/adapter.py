@@ -4,46 +4,34 @@ import numpy as np
 import pandas as pd
 
 import odeplan as od
-from analysis.closed_loop.simulator import SAMPLE_TIME, Chart, Sample, VirtualPatient
-
-REPLAN_EVERY = 30
-READ_EVERY = 15  # the sensor's errors are alike from one sample to the next, and the model takes them as independent
-
-
-def record_of(chart: Chart, samples: list[Sample]) -> od.Record:
-    """The record at the end of the last sample. What happened within a sample is dated to its start."""
-    rows = pd.DataFrame(map(vars, samples))
-    begun, changed = rows["time"] - SAMPLE_TIME, rows["basal_rate"].diff() != 0
-    read = (rows["time"] % READ_EVERY == 0) | (rows["carbs"] > 0)
-    parts = [
-        {
-            "time": [0.0],
-            "weight": [chart.weight],
-            "carb_ratio": [chart.carb_ratio],
-            "usual_basal_rate": [chart.basal_rate],
-        },
-        {"time": rows["time"][read], "glucose": rows["reading"][read]},
-        {"time": begun[changed], "basal_rate": rows["basal_rate"][changed]},
-        *({"time": begun[rows[name] > 0], name: rows[name][rows[name] > 0]} for name in ("carbs", "bolus")),
-    ]
-    table = pd.concat(map(pd.DataFrame, parts)).groupby("time", as_index=False).first()
-    return od.read_record(table, now=samples[-1].time)
+from analysis.closed_loop.simulator import VirtualPatient
 
 
 class Plant:
-    """Follows each plan until the next half hour, the next meal or `end`."""
+    """Keeps the record, with insulin in hours of the usual basal rate."""
 
-    def __init__(self, patient: VirtualPatient, end: float) -> None:
-        self.patient, self.end = patient, end
+    def __init__(self, patient: VirtualPatient) -> None:
+        self.patient, self.announced, chart = patient, True, patient.chart
+        self.rows = [{"time": patient.time, "weight": chart.weight, "carb_ratio": chart.carb_ratio * chart.basal_rate}]
+
+    def stop_announcing(self) -> None:
+        """From now on the record holds no meals."""
+        self.announced = False
+        self.rows.append({"time": self.patient.time, "unlogged": 1})
 
     def record(self) -> od.Record:
-        return record_of(self.patient.chart, self.patient.samples)
+        return od.read_record(pd.DataFrame(self.rows), now=self.patient.time)
+
+    def give(self, basal: float, bolus: float, until: float) -> None:
+        """Give the bolus and hold the rate until then, or until a meal is announced. Then read the sensor."""
+        patient, usual = self.patient, self.patient.chart.basal_rate
+        self.rows.append({"time": patient.time, "basal": basal, "bolus": bolus or np.nan})
+        sample = patient.give(usual * basal, usual * bolus)
+        while patient.time < until and not (self.announced and sample.carbs):
+            sample = patient.give(usual * basal)
+        carbs = self.announced * sample.carbs or np.nan
+        self.rows.append({"time": patient.time, "glucose": sample.reading, "carbs": carbs})
 
     def __call__(self, plan: od.Plan) -> od.Record:
-        patient, starts = self.patient, plan.times[:-1]
-        while True:
-            due = (patient.time <= starts) & (starts < patient.time + SAMPLE_TIME)
-            rate = plan.controls["basal_rate"][np.searchsorted(starts, patient.time, side="right") - 1]
-            sample = patient.give(rate, plan.controls["depot"][due].sum())
-            if sample.carbs or sample.time % REPLAN_EVERY == 0 or sample.time >= self.end:
-                return self.record()
+        self.give(plan.controls["basal"][0], plan.controls["depot"][0], plan.times[1])
+        return self.record()

@@ -17,19 +17,16 @@ from odeplan import DataError
 GROUPS = ("adult", "adolescent", "child")
 PATIENTS = tuple(f"{group}{number:03}" for group in GROUPS for number in range(1, 11))
 DAY = 1440
-SAMPLE_TIME = 3  # minutes between readings, and between changes of the pump's rate
+Meals = tuple[tuple[int, int], ...]
 
-_PID = {"P": 0.001, "I": 0.00001, "D": 0.001, "target": 140}  # as in simglucose's examples/run_pid_controller.py
-# Tuned on adults 1 to 3, with gains for each U/h of the usual basal rate. The low target stands in for that rate.
-_TUNED_GAINS, _TUNED_TARGET = {"P": 2.8e-4, "I": 0.0, "D": 0.015}, 30
 _PARTS = {
     "BBController": "controller.basal_bolus_ctrller",
-    "PIDController": "controller.pid_ctrller",
     "Action": "controller.base",
     "T1DPatient": "patient.t1dpatient",
     "CGMSensor": "sensor.cgm",
     "InsulinPump": "actuator.pump",
     "RandomScenario": "simulation.scenario_gen",
+    "CustomScenario": "simulation.scenario",
     "T1DSimEnv": "simulation.env",
 }
 
@@ -45,7 +42,7 @@ class Chart:
 
 @dataclass(frozen=True)
 class Sample:
-    """The three minutes up to `time`: the sensor's `reading` (mg/dL), the announced `carbs` (g), and the dose given."""
+    """The minutes up to `time`: the sensor's `reading` (mg/dL), the announced `carbs` (g), and the dose given."""
 
     time: float
     reading: float
@@ -55,14 +52,21 @@ class Sample:
 
 
 class VirtualPatient:
-    """One of `PATIENTS` from midnight on, with a Dexcom sensor and an Insulet pump. `seed` fixes meals and noise.
+    """One of `PATIENTS` from midnight on, with an Insulet pump. `seed` fixes the noise, and random meals.
+
+    Args:
+        meals: In place of random ones, the hour and the grams of each.
+        old_stomach: Absorb them as up to version 0.2.2, which is far faster.
 
     Attributes:
+        every: The minutes between readings, and between changes of the pump's rate.
         chart, samples: All that a controller may see.
         glucose: The truth in each sample, for scoring.
     """
 
-    def __init__(self, name: str, seed: int) -> None:
+    def __init__(
+        self, name: str, seed: int, sensor: str = "Dexcom", meals: Meals = (), *, old_stomach: bool = False
+    ) -> None:
         if name not in PATIENTS:
             raise DataError(f"There is no patient {name!r}. Name one such as adult001, adolescent010 or child005.")
         parts, own_name = load(), f"{name[:-3]}#{name[-3:]}"
@@ -71,43 +75,51 @@ class VirtualPatient:
             for file in ("vpatient_params.csv", "Quest.csv")
         )
         # Attributes of a namespace are read far faster than those of a pandas row, with the same result.
-        patient = parts.T1DPatient(SimpleNamespace(Name=own_name, **row), init_state=row.iloc[1:14].to_numpy(float))
+        kind = _with_old_stomach(parts.T1DPatient) if old_stomach else parts.T1DPatient
+        patient = kind(SimpleNamespace(Name=own_name, **row), init_state=row.iloc[1:14].to_numpy(float))
+        start = datetime(2024, 1, 1)
         self._world = parts.T1DSimEnv(
             patient,
-            parts.CGMSensor.withName("Dexcom", seed=seed),
+            parts.CGMSensor.withName(sensor, seed=seed),
             parts.InsulinPump.withName("Insulet"),
-            parts.RandomScenario(datetime(2024, 1, 1), seed=seed),
+            parts.CustomScenario(start, list(meals)) if meals else parts.RandomScenario(start, seed=seed),
         )
-        self._latest = self._world.reset()
+        self._latest, self.every = self._world.reset(), float(self._world.sample_time)
         self.chart = Chart(float(row["BW"]), float(row["u2ss"] * row["BW"] / 100), float(therapy["CR"]))
         self.samples: list[Sample] = []
         self.glucose: list[float] = []
 
     @property
     def time(self) -> float:
-        return float(SAMPLE_TIME * len(self.samples))
+        return self.every * len(self.samples)
 
     def give(self, basal_rate: float, bolus: float = 0.0) -> Sample:
         """Live through one sample with `basal_rate` (U/h) and `bolus` (U), as far as the pump can give them."""
         pump = self._world.pump
-        action = load().Action(basal=pump.basal(basal_rate / 60), bolus=pump.bolus(bolus / SAMPLE_TIME))
+        action = load().Action(basal=pump.basal(basal_rate / 60), bolus=pump.bolus(bolus / self.every))
         self._latest = self._world.step(action)
-        reading, carbs = self._latest.observation.CGM, SAMPLE_TIME * self._latest.info["meal"]
-        given = float(60 * action.basal), float(SAMPLE_TIME * action.bolus)
-        self.samples.append(Sample(self.time + SAMPLE_TIME, float(reading), float(carbs), *given))
+        reading, carbs = self._latest.observation.CGM, self.every * self._latest.info["meal"]
+        given = float(60 * action.basal), float(self.every * action.bolus)
+        self.samples.append(Sample(self.time + self.every, float(reading), float(carbs), *given))
         self.glucose.append(float(self._latest.info["bg"]))
         return self.samples[-1]
 
-    def follow(self, therapy: str, until: float) -> None:
-        """Live until then under one of simglucose's own controllers: "basal-bolus", "pid" or "tuned-pid"."""
-        parts = load()
-        tuned = {name: gain * self.chart.basal_rate for name, gain in _TUNED_GAINS.items()} | {"target": _TUNED_TARGET}
-        settings = {"basal-bolus": None, "pid": _PID, "tuned-pid": tuned}[therapy]
-        controller = parts.PIDController(**settings) if settings else parts.BBController()
+    def follow_basal_bolus(self, until: float) -> None:
+        """Live until then under simglucose's own controller."""
+        controller = load().BBController()
         while self.time < until:
             observation, reward, done, info = self._latest
             action = controller.policy(observation, reward, done, **info)
-            self.give(60 * action.basal, SAMPLE_TIME * action.bolus)
+            self.give(60 * action.basal, self.every * action.bolus)
+
+
+def _with_old_stomach(patient: Any) -> Any:
+    """Those versions took a meal's grams for milligrams where they set the rate of emptying (their issue 41)."""
+
+    def model(t: float, x: Any, action: Any, params: Any, left: float, eaten: float) -> Any:
+        return patient.model(t, x, action, params, left, eaten / 1000)
+
+    return type("OldPatient", (patient,), {"model": staticmethod(model)})
 
 
 @cache

@@ -99,9 +99,9 @@ def tank() -> Case:
 
 
 @cache
-def patient() -> Case:
+def patient(until: int = 1500) -> Case:
     """The Bergman patient whose glucose wanders, with a meal every four hours."""
-    meals, log_noise = dict.fromkeys(range(-180, 1500, 240), 60.0), (-1.6, 0.4)
+    meals, log_noise = dict.fromkeys(range(-180, until, 240), 60.0), (-1.6, 0.4)
     system = od.System(
         bergman.dynamics,
         states=bergman.system.states,
@@ -140,13 +140,13 @@ def patient() -> Case:
         priors,
         lambda record: {"meal": record.pulses("meal", 0.05)},
         od.Sensor(every=15, sd=8),
-        horizon=240,
-        intervals=16,
+        horizon=360,
+        intervals=24,
         controls={"insulin": (0, 20)},
         bounds={"G": (70, 220)},
         running_cost=lambda t, x, u, p: (x.G - 80) ** 2 + 1e-3 * u.insulin**2,
     )
-    return Case(file, "insulin", 15, 240, 240, draw, tuple({"time": at, "meal": size} for at, size in meals.items()))
+    return Case(file, "insulin", 15, 240, 360, draw, tuple({"time": at, "meal": size} for at, size in meals.items()))
 
 
 CASES = {"tank": tank, "patient": patient}
@@ -155,8 +155,15 @@ CASES = {"tank": tank, "patient": patient}
 @rare_collections()
 def one_run(seed: int, *, case: str) -> dict[str, Any]:
     """`bound` is the run's, as far as it had one, and `broken` is of the whole run."""
-    own, rng, began = CASES[case](), np.random.default_rng(seed), time.process_time()
-    edges = np.arange(-own.history, HORIZONS * own.horizon + own.every / 2, own.every)
+    return live(CASES[case](), seed, HORIZONS * CASES[case]().horizon)
+
+
+def live(
+    own: Case, seed: int, span: float, look: Callable[[float, od.Controller], None] = lambda now, controller: None
+) -> dict[str, Any]:
+    """As `one_run`, for any `span`. It lets `look` see the controller after each step."""
+    rng, began = np.random.default_rng(seed), time.process_time()
+    edges = np.arange(-own.history, span + own.every / 2, own.every)
     plant, initial, before = own.draw(rng, edges[1:])
     controller = od.Controller(own.file, risk=RISK, random_seed=[seed, 1], feedback=True)
     rows, steps = list(own.announced), []
@@ -166,20 +173,23 @@ def one_run(seed: int, *, case: str) -> dict[str, Any]:
         rows.extend({"time": now, "reading": each} for each in values[0, times == now])
         if now >= 0:
             plan = controller.step(od.read_record(pd.DataFrame(rows), now=now))
+            look(now, controller)
             whole = controller.certificate
-            steps.append((plan.safe, plan.whole is None, None if whole is None or whole.void else whole.bound))
+            new, bound = plan.whole is None, None if whole is None or whole.void else whole.bound
+            steps.append((plan.safe, new, new and plan.problem.horizon < own.horizon, bound))
         rows.append({"time": now, own.control: plan.controls[own.control][0] if now >= 0 else before(now)})
         return {own.control: rows[-1][own.control]}
 
     with doubts() as raised:
         outcome = follow(act, edges, plant, initial, rng)
-    safe, planned, bounds = zip(*steps, strict=True)
+    safe, planned, short, bounds = zip(*steps, strict=True)
     return {
         "broken": outcome.broken[0],
         "cost": outcome.costs[0],
         "bound": bounds[-1],
         "steps": len(steps),
         "plans": sum(planned),
+        "shortened": sum(short),
         "unsafe": safe.count(False),
         "uncovered": bounds.count(None),
         "warnings": sorted({" ".join(each.split()[:5]) for each in raised}),
@@ -188,7 +198,7 @@ def one_run(seed: int, *, case: str) -> dict[str, Any]:
 
 
 def report(case: str, study: Study) -> str:
-    first = 60_000 + 1000 * list(CASES).index(case)
+    first = 60_000 + 2000 * list(CASES).index(case)
     results = study.run(case, one_run, range(first, first + RUNS), {"case": case})
     runs = pd.DataFrame(results.values.values())
     kept, steps = runs[runs.bound.notna()], runs.steps.sum()
@@ -197,7 +207,7 @@ def report(case: str, study: Study) -> str:
         ["runs with a violation", tables.share(int(runs.broken.sum()), len(runs)).text(".1%")],
         ["runs that kept their certificate, and of them with a violation", f"{len(kept)}, {kept.broken.sum()}"],
         ["their bound: median, lowest and highest", ", ".join(f"{k:.1%}" for k in kept.bound.quantile([0.5, 0, 1]))],
-        ["plans a run", f"{runs.plans.mean():.1f}"],
+        ["plans a run, and of them shortened", f"{runs.plans.mean():.1f}, {runs.shortened.mean():.1f}"],
         ["steps without a safe plan", f"{runs.unsafe.sum()} of {steps} ({runs.unsafe.sum() / steps:.2%})"],
         ["steps without the run's certificate", f"{runs.uncovered.sum()} ({runs.uncovered.sum() / steps:.2%})"],
     ]

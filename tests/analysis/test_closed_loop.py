@@ -39,9 +39,16 @@ def test_the_interval_of_a_paired_ratio_agrees_with_the_bootstrap():
     np.testing.assert_allclose([found.low, found.high], expected.confidence_interval, atol=0.001)
 
 
-def test_the_range_includes_its_ends():
-    found = simglucose_report.score([50, 69, 70, 180, 181])
-    assert found == {"70 to 180": 40, "under 70": 40, "under 54": 20, "over 180": 20, "mean": 110}
+def test_the_range_includes_its_ends_and_a_run_ends_where_it_fails():
+    assert simglucose_report.score([50, 69, 70, 180, 181]) == {
+        "in range": 40,
+        "under 70": 40,
+        "lowest": 50,
+        "failed": 0,
+    }
+    for failing in (40, 600):
+        lived = simglucose_report.until_failure([100, 41, 599, failing, 100])
+        assert (lived, simglucose_report.score(lived)["failed"]) == ([100, 41, 599, failing], 1)
 
 
 @needs_simglucose
@@ -61,44 +68,24 @@ def test_the_patient_is_simglucoses_own():
 
 
 @needs_simglucose
-def test_the_adapter_gives_the_plan_and_shows_only_what_a_clinic_knows():
-    patient = simulator.VirtualPatient("adult001", 0)
-    patient.follow("basal-bolus", 6)
-    assert patient.samples[0].basal_rate == pytest.approx(patient.chart.basal_rate, rel=1e-3)
-    plant = Plant(patient, end=1440)
-
-    def plan(bolus):
-        return SimpleNamespace(
-            times=patient.time + np.array([0, 30, 60]),
-            controls={"basal_rate": np.array([0.6, 9]), "depot": np.array([bolus, 9])},
-        )
-
-    record = plant(plan(1.5))
-    assert record.now == 30
-    np.testing.assert_allclose(record.events("bolus"), [[6], [1.5]])
-    np.testing.assert_allclose(record.steps("basal_rate")([6, 29]), 0.6)
-    while not patient.samples[-1].carbs:
-        record = plant(plan(0))
-    assert set(record.columns) == {
-        "glucose",
-        "carbs",
-        "basal_rate",
-        "bolus",
-        "weight",
-        "carb_ratio",
-        "usual_basal_rate",
-    }
-    assert record.measurements("glucose").times[-1] == record.now == patient.time
-    usual = patient.samples[-1].carbs / 10  # the patient's ratio in simglucose's Quest.csv
-    low, high = (limit(record.now) for limit in pump.problem(record).stated.controls["depot"])
-    assert low < usual < high < 2 * usual
+def test_the_old_stomach_gives_the_glucose_of_that_version():
+    patient = simulator.VirtualPatient("adult001", 0, "GuardianRT", ((1, 80),), old_stomach=True)
+    while patient.time < 180:
+        patient.give(patient.chart.basal_rate)
+    assert patient.glucose[-1] == pytest.approx(297.526, abs=0.01)  # from simglucose 0.2.2
 
 
 @needs_simglucose
-@pytest.mark.parametrize("name", ["adult001", "child001"])
-def test_the_tuned_pid_scales_with_the_usual_basal_rate(name):
-    patient = simulator.VirtualPatient(name, 0)
-    patient.follow("tuned-pid", 12)
-    before, last, given = patient.samples[1:]
-    wanted = 60 * (2.8e-4 * (last.reading - 30) + 0.015 * (last.reading - before.reading) / 3)
-    assert given.basal_rate == pytest.approx(max(wanted, 0) * patient.chart.basal_rate, abs=1e-3)
+@pytest.mark.parametrize("announced", [True, False])
+def test_the_adapter_gives_the_plan_and_shows_only_what_a_clinic_knows(announced):
+    patient = simulator.VirtualPatient("adult001", 0, meals=((1, 50),))
+    plant, usual = Plant(patient), patient.chart.basal_rate
+    if not announced:
+        plant.stop_announcing()
+    record = plant(SimpleNamespace(times=[0, 90, 120], controls={"basal": [0.6, 9], "depot": [1.5, 9]}))
+    assert record.now == record.measurements("glucose").times[-1] == (63 if announced else 90)
+    assert [each.bolus for each in patient.samples[:2]] == pytest.approx([1.5 * usual, 0], abs=1e-3)
+    assert patient.samples[-1].basal_rate == pytest.approx(0.6 * usual, abs=1e-3)
+    assert record.doses("carbs", optional=True).amounts.sum() == pytest.approx(50 * announced)
+    most = pump.TOLD.problem(record).stated.controls["depot"][1](record.now)
+    assert most * usual == pytest.approx(2 * 50 / 10 * announced)  # the patient's ratio in simglucose's Quest.csv
