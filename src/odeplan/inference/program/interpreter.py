@@ -117,7 +117,7 @@ class Program:
 
     def batched(self, *inputs: Array) -> list[Array]:
         """The outputs, node by node."""
-        values = [*inputs, *self.examples[len(inputs) :], *[None] * self._spare]
+        values: list[Any] = [*inputs, *self.examples[len(inputs) :], *[None] * self._spare]
         with np.errstate(all="ignore"):
             for function, operands, results in self._needed:
                 found = function(*[values[each] for each in operands])
