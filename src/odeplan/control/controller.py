@@ -142,24 +142,15 @@ class Controller:
             notes += aside + doubts
             found, self._renewal = self._plan(problem), now + _RENEWAL * problem.horizon
         except InfeasibleError as error:
-            found = error.plan
-            hopeful = self.feedback and _risk_of(found) < _HOPELESS
+            hopeful = self.feedback and _risk_of(error.plan) < _HOPELESS
             reach = float(running.plan.times[-1]) if running is not None and covered else now
-            if hopeful and (beginning := self._beginning(found, reach)):
+            if hopeful and (beginning := self._beginning(error.plan, reach)):
                 found, self._renewal = beginning, now + _RENEWAL * beginning.problem.horizon
-                notes.append(
-                    f"At t = {now:g} no plan could be certified for the whole horizon, because of {error.constraint} "
-                    f"at t = {error.time:g}. This is the safest one found, and it ends at t = {found.times[-1]:g}."
-                )
             elif hopeful and running is not None and covered:
                 return rest_of(running.plan, now, running.controls)
             else:
-                self._renewal = self._renewal if last is not None and not last.safe else now
-                notes.append(
-                    f"No safe plan was found at t = {now:g}, so this is the least-violating one: it breaks "
-                    f"{error.constraint} at t = {error.time:g}. "
-                    f"{'A later' if self.feedback else 'The next'} step tries again."
-                )
+                found, self._renewal = error.plan, self._renewal if last is not None and not last.safe else now
+            notes.append(self._excuse(error, found))
         except (SolverError, np.linalg.LinAlgError) as error:
             if running is not None and covered:
                 notes.append(f"No new plan could be made at t = {now:g}, so the running one goes on. {error}")
@@ -169,6 +160,18 @@ class Controller:
         self._last = replace(found, frame=self._file.frame(record, problem))
         self._ledger.add(found.certificate if found.safe else None, now)
         return self._last
+
+    def _excuse(self, error: InfeasibleError, found: Plan) -> str:
+        now, danger = found.times[0], f"{error.constraint} at t = {error.time:g}"
+        if found is not error.plan:
+            return (
+                f"At t = {now:g} no plan could be certified for the whole horizon, because of {danger}. "
+                f"This is the safest one found, and it ends at t = {found.times[-1]:g}."
+            )
+        return (
+            f"No safe plan was found at t = {now:g}, so this is the least-violating one: it breaks {danger}. "
+            f"{'A later' if self.feedback else 'The next'} step tries again."
+        )
 
     def _fallback(self, record: Record, error: Exception, notes: list[str]) -> Plan:
         """The rest of the last plan, marked as unsafe: nothing has checked it against what has happened since."""

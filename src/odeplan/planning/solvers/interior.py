@@ -48,16 +48,19 @@ def minimise(program: MultipleShooting, precision: float, iterations: int) -> Op
     search, restarts, raises, fair = _Search(program), 0, 0, None
     for _ in range(iterations):
         length = search.step()
-        if not ((length is None or length >= 0.5) and search.is_centred()):  # rounding may leave no step to take
-            if length is None and (fair or (restarts := restarts + 1) > _RESTARTS):
+        centred = search.is_centred()  # there, rounding may leave no step to take
+        if length is None and not centred:
+            if fair or (restarts := restarts + 1) > _RESTARTS:
                 break
-            if length is None:
-                search.begin(program.on_paths(program.split(search.point.unknowns)[1]))  # which closes all gaps
+            search.begin(program.on_paths(program.split(search.point.unknowns)[1]))  # which closes all gaps
+        elif not centred or (length or 1) < 0.5:
+            continue
         elif not search.is_too_cheap():
             last = search.last_barrier(precision)
-            fair = (search.barrier <= _FAIR * last and search.optimum()) or fair
-            if fair and fair.unknowns is search.point.unknowns and search.barrier <= 2 * last:
-                break
+            if search.barrier <= _FAIR * last and (found := search.optimum()):
+                if search.barrier <= 2 * last:
+                    return found
+                fair = found
             search.lower_barrier(last)
         elif (raises := raises + 1) > _RAISES:
             break

@@ -5,6 +5,8 @@ held there until their multipliers ask to release them, and only released ones g
 Steps are in units of each control's scale.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -57,9 +59,10 @@ class QuadraticModel:
     """`duals` are those of the step before, and give the Hessian of the Lagrangian.
 
     It begins with the rows that were active or newest at that step, and those that are now near their limit.
+    With the model `before`, whose step was short and good, it updates that one's Hessian and does not compute its own.
     """
 
-    def __init__(self, shooting: Shooting, point: Outcome, duals: Duals) -> None:
+    def __init__(self, shooting: Shooting, point: Outcome, duals: Duals, before: QuadraticModel | None = None) -> None:
         self.shooting, self.point, transcription = shooting, point, shooting.transcription
         controls, self.rates = point.controls, transcription.rates
         self.scale = np.tile(transcription.control_scales, len(controls))
@@ -85,11 +88,26 @@ class QuadraticModel:
         switches = np.diff(controls, axis=0) != 0
         inside[1:] |= switches
         inside[:-1] |= switches
-        self._release(np.flatnonzero(inside.ravel() & (self.low < self.high)))
         kept = (duals.multipliers > 0) | (np.arange(len(duals.rows)) >= len(duals.rows) - 16)
         peaks = most_violated(shooting, point, np.full(len(point.worst), -0.02), 4)
         self.add(np.vstack([duals.rows[kept], without(peaks, duals.rows[kept])]))
         self._pressed = duals.multipliers[kept]
+        if before is not None and self.slopes is None:
+            self._inherit(before, duals)
+        self._release(np.setdiff1d(np.flatnonzero(inside.ravel() & (self.low < self.high)), self.free))
+
+    def _inherit(self, before: QuadraticModel, duals: Duals) -> None:
+        """A symmetric update of rank one. It also corrects for the scenarios that the Hessian's sample leaves out."""
+        step = (self.point.controls - before.point.controls).ravel() / self.scale
+        pulls = self._pull(), before._slope + duals.multipliers @ before.jacobian[: len(duals.rows)]
+        self.free, self.hessian = before.free, before.hessian
+        missed = pulls[0] - pulls[1] - self.hessian @ step[self.free]
+        if abs(missed @ step) > 1e-3 * np.linalg.norm(missed[self.free]) * np.linalg.norm(step):
+            self.hessian = self.hessian + np.outer(missed, missed[self.free]) / (missed @ step)
+
+    def _pull(self) -> Array:
+        """The gradient of the Lagrangian, with the last step's multipliers."""
+        return self._slope + self._pressed @ self.jacobian[: len(self._pressed)]
 
     def add(self, rows: Array) -> None:
         """Linearise more constraints."""
@@ -201,8 +219,7 @@ class QuadraticModel:
         """Active are the rows that were so at the last step, and the controls that are pressed against a limit."""
         if self._convex is None:
             rows = self.jacobian[: len(self._pressed)][self._pressed > 0]
-            pull = self._slope + self._pressed @ self.jacobian[: len(self._pressed)]
-            held = np.where(pull > 0, self.low > -1e-9, self.high < 1e-9)[self.free]
+            held = np.where(self._pull() > 0, self.low > -1e-9, self.high < 1e-9)[self.free]
             rows = rows[:, self.free] / np.maximum(np.linalg.norm(rows[:, self.free], axis=1, keepdims=True), 1e-300)
             floor = 1e-7 * (self.size or 1.0) / len(self.scale)
             self._convex, self.concave = convexified(

@@ -1,4 +1,4 @@
-"""From a problem on its grids to controls: where to start, and which solver."""
+"""From a problem on its grids to controls: where to start, and from where to try again."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,20 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from odeplan.dynamics.accuracy import check_step, extreme_lanes
-from odeplan.errors import ModelError, SolverError, warn
+from odeplan.errors import SolverError, warn
 from odeplan.planning.shooting import Shooting, Solution
 from odeplan.planning.solvers.choosing import chosen
-from odeplan.planning.solvers.guesses import UNSTABLE, askew, constant, first_guess, from_coarse, is_long, is_unstable
-from odeplan.planning.solvers.ipopt import by_multiple_shooting, solve_ipopt, suits_ipopt
-from odeplan.planning.solvers.kinks import has_kinks, rounded
+from odeplan.planning.solvers.guesses import UNSTABLE, askew, constant, first_guess
+from odeplan.planning.solvers.ipopt import by_multiple_shooting, suits_ipopt
+from odeplan.planning.solvers.local_search import first_attempt, search_locally
 from odeplan.planning.solvers.restarts import off_flats, other_starts, rank, rival_starts
 from odeplan.planning.solvers.scouting import scouted
-from odeplan.planning.solvers.sqp import LEFT_SAFETY, MOST_STEPS, STALLED, UNFINISHED, solve_sqp
-from odeplan.planning.solvers.stagewise import solve_all, solve_by_few
-from odeplan.planning.transcription import PRECISION
+from odeplan.planning.solvers.sqp import LEFT_SAFETY, STALLED, solve_sqp
 from odeplan.support.checks import Array
 
-_STEPS_AT_KINKS = 30  # of SQP, before they are rounded off
 _POLISHING = 4000  # steps times control values that are spent on a plan that is unsafe anyway
 
 
@@ -39,7 +36,7 @@ def _relaxed(shooting: Shooting, method: str, start: Array | None) -> Solution:
     if not warm and method == "auto" and (found := _from_scout(shooting)):
         return found
     start = start if warm and start is not None else first_guess(shooting)
-    solution = _locally(shooting, method, askew(shooting, start), warm=warm)
+    solution = search_locally(shooting, method, askew(shooting, start), warm=warm)
     if shooting.is_safe(shooting.evaluate(solution.controls)):
         return solution if warm or method != "auto" else _best_of_rivals(shooting, solution)
     if not shooting.is_safe(shooting.evaluate(start)):
@@ -52,14 +49,15 @@ def _relaxed(shooting: Shooting, method: str, start: Array | None) -> Solution:
 
 def _from_scout(shooting: Shooting) -> Solution | None:
     """The best safe solution near the minima of a typical scenario, if that has any."""
-    minima = scouted(shooting)
+    found = minima = scouted(shooting)
     if len(shooting.lanes) > 1:
         finite = [each.controls for each in minima if shooting.evaluate(each.controls).finite]
-        minima = [_locally(shooting, "auto", each, warm=True) for each in finite]
-    best = min(minima, key=lambda each: rank(shooting, each.controls), default=None)
+        found = [search_locally(shooting, "auto", each, warm=True) for each in finite]
+    best = min(found, key=lambda each: rank(shooting, each.controls), default=None)
     if best is None or rank(shooting, best.controls)[0]:
         return None
-    return _best_from(shooting, best, off_flats(shooting, best.controls))
+    # Negative curvature that the scout has met too has had its further starts.
+    return _best_of_rivals(shooting, replace(best, concave=best.concave and not any(each.concave for each in minima)))
 
 
 def _best_of_rivals(shooting: Shooting, best: Solution) -> Solution:
@@ -71,7 +69,7 @@ def _best_of_rivals(shooting: Shooting, best: Solution) -> Solution:
 
 def _best_from(shooting: Shooting, best: Solution, starts: Iterable[Array]) -> Solution:
     for start in starts:
-        found = _condensed(shooting, start, warm=True)
+        found = first_attempt(shooting, start, warm=True)
         (violation, cost), least = rank(shooting, found.controls), rank(shooting, best.controls)[1]
         if not violation and cost < least - 1e-6 * abs(least) and found.doubt in ("", STALLED):
             best = found
@@ -102,72 +100,6 @@ def reference(shooting: Shooting, method: str, start: Array | None) -> tuple[Sol
     solution = _relaxed(shooting, method, start)
     states = shooting.paths(solution.controls)[:, : len(shooting.system.states), 0]
     return replace(solution, states=states), shooting.amplification(solution.controls) > UNSTABLE
-
-
-def _locally(shooting: Shooting, method: str, guess: Array, *, warm: bool) -> Solution:
-    if method == "ipopt":
-        if not suits_ipopt(shooting):
-            raise ModelError('method="ipopt" needs each step as a smooth equation, which events are not. Use "auto".')
-        return solve_ipopt(shooting, guess, held=_must_hold(shooting, guess))
-    if method == "auto" and warm and shooting.amplification(guess) > UNSTABLE:
-        found = solve_all(shooting, guess, False)
-        if found is not None and not found.doubt:
-            return found
-    first = _condensed(shooting, guess, warm=warm, only=method == "sqp")
-    if first.doubt in (STALLED, UNFINISHED) and has_kinks(shooting.transcription.problem):
-        first = _past_kinks(shooting, first.controls, only=method == "sqp")
-    if method == "sqp" or first.doubt in ("", STALLED) or not suits_ipopt(shooting):  # IPOPT does no better at a kink
-        return first
-    second = by_multiple_shooting(shooting, first.controls, held=_must_hold(shooting, first.controls))
-    (violation, cost), rival = rank(shooting, first.controls), rank(shooting, second.controls)
-    # A solver that has converged wins a near tie.
-    leeway = 0.0 if second.doubt else 1e-4
-    return second if rival < (violation * (1 + leeway), cost + leeway * abs(cost)) else first
-
-
-def _condensed(shooting: Shooting, guess: Array, *, warm: bool, only: bool = False) -> Solution:
-    """By SQP or, unless it is to be `only` that, stagewise where too many controls are off their limits for SQP."""
-    if not shooting.evaluate(guess).finite:
-        return Solution(guess, np.zeros_like(shooting.evaluate(guess).worst), "sqp", "no first guess has finite paths")
-    if not warm and shooting.amplification(guess) <= UNSTABLE:
-        guess = from_coarse(shooting, guess)
-    kinked = has_kinks(shooting.transcription.problem)
-    if not only and is_long(shooting.transcription, guess):
-        if found := solve_by_few(shooting, guess):
-            return found
-        if kinked:
-            return Solution(guess, np.zeros_like(shooting.evaluate(guess).worst), "sqp", STALLED)
-    solution = solve_sqp(shooting, guess, shooting.transcription.precision, _STEPS_AT_KINKS if kinked else MOST_STEPS)
-    if shooting.transcription.precision > PRECISION and not shooting.is_safe(shooting.evaluate(solution.controls)):
-        solution = solve_sqp(shooting, solution.controls)  # only the cost may be rough
-    if is_unstable(shooting, solution.controls):
-        return replace(solution, doubt='the plant is unstable, which suits method="ipopt"')
-    return solution
-
-
-def _past_kinks(shooting: Shooting, stuck: Array, *, only: bool) -> Solution:
-    """Follow the solution as the kinks' rounding narrows, and then mend what that leaves of the true constraints."""
-    found, doubts = Solution(stuck, np.empty(0), "sqp"), []
-    for smooth in rounded(shooting, stuck, constant(shooting.transcription, 0.85)):
-        if not smooth.evaluate(found.controls).finite:
-            break
-        found = _condensed(smooth, found.controls, warm=True, only=only)
-        doubts.append(found.doubt)
-    # The narrowest roundings are as sharp as kinks, and only polish what one before them has found.
-    found = replace(found, doubt="" if "" in doubts[2:] else STALLED)
-    outcome = shooting.evaluate(found.controls)
-    if outcome.finite and not shooting.is_safe(outcome):
-        found = replace(solve_sqp(shooting, found.controls, 1e-5, _STEPS_AT_KINKS), doubt=found.doubt)
-    (violation, cost), before = rank(shooting, found.controls), rank(shooting, stuck)
-    if not found.doubt and not violation and (before[0] or cost <= before[1] + 1e-4 * abs(cost)):
-        return found if before[0] or cost <= before[1] else replace(found, controls=stuck)
-    better = found.controls if (violation, cost) < before else stuck
-    return solve_sqp(shooting, better, shooting.transcription.precision)
-
-
-def _must_hold(shooting: Shooting, guess: Array) -> bool:
-    """Whether the simulated paths are no place for multiple shooting to start from."""
-    return not shooting.evaluate(guess).finite or is_unstable(shooting, guess)
 
 
 def running_away(shooting: Shooting) -> Array:

@@ -21,7 +21,7 @@ _SMALLEST_RADIUS = 1e-9
 _POOR, _GOOD, _AS_EXPECTED = 0.05, 0.5, 0.7  # shares of the expected gain
 _CORRECTIONS = 2
 _RETURNS = 3  # to safe controls that the search has left for good
-_CLOSED = 1e-5  # a radius
+_CLOSED, _SHORT = 1e-5, 0.1  # a radius, and a step
 
 STALLED = "it stalled at a kink, such as that of a condition, which a smooth form would avoid"
 UNFINISHED = "it had not converged after many steps"
@@ -68,12 +68,19 @@ class _Trial:
 
 
 class _Search:
-    """`safest` is the cheapest safe outcome that was met, and `failures` counts the programs that DAQP gave up."""
+    """The state of the iteration.
+
+    Attributes:
+        safest: The cheapest safe outcome that was met.
+        failures: How many programs DAQP gave up.
+        trusted: The last model, if its Hessian is to serve again.
+    """
 
     def __init__(self, shooting: Shooting, point: Outcome, precision: float, least_penalty: float = 0.0) -> None:
         self.shooting, self.point, self.precision = shooting, point, precision
         self.least_penalty, self.failures, self.concave = least_penalty, 0, False
         self.safest = point if shooting.is_safe(point) else None
+        self.trusted: QuadraticModel | None = None
         self.duals, self.penalty = Duals(), 0.0
         self.first, self.slope = abs(self.objective), 0.0
         self.radius = 1.0 if np.isfinite(shooting.transcription.limits).all() else 1e3
@@ -93,9 +100,10 @@ class _Search:
             if until_safe and self.safest is not None:
                 return ""
             try:
-                model, smooth = QuadraticModel(self.shooting, self.point, self.duals), self.point
+                model, smooth = QuadraticModel(self.shooting, self.point, self.duals, self.trusted), self.point
+                fresh, self.trusted = self.trusted is None, None
                 converged = self._step(model)
-                self.concave |= model.concave
+                self.concave |= fresh and model.concave
             except UndefinedSlopeError:
                 if smooth is None or self.radius <= _SMALLEST_RADIUS:
                     return "a derivative of the dynamics, cost or constraints is not finite"
@@ -135,6 +143,7 @@ class _Search:
             if trial.gain > _POOR * abs(expected):
                 good = trial.gain > _GOOD * expected
                 self.point, self.duals = trial.outcome, trial.move.duals
+                self.trusted = model if good and move.length < _SHORT else None
                 self.radius = max(self.radius, 3 * move.length) if good else max(move.length, self.radius / 4)
                 return False
             if trial.move is move or not self._learn_rows(model, trial):
