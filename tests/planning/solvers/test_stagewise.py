@@ -83,7 +83,7 @@ def test_it_agrees_with_sqp_on_every_kind_of_term(seed):
 
 def test_a_long_problem_without_a_safe_plan_is_refused():
     with pytest.raises(od.InfeasibleError, match="T >= 19"):
-        od.plan(rooms(3), heating(150, controls={"heat": (0, 2)}))
+        od.plan(rooms(3), heating(1000, controls={"heat": (0, 2)}))
 
 
 def test_an_unstable_plant_follows_riccatis_law():

@@ -15,6 +15,7 @@ from odeplan.planning.solvers.stagewise import solve_all, solve_by_few
 from odeplan.planning.transcription import PRECISION
 from odeplan.support.checks import Array
 
+_FAR_OUTSIDE = 1e-2  # a violation
 _STEPS_AT_KINKS = 30  # of SQP, before they are rounded off
 
 
@@ -52,6 +53,8 @@ def first_attempt(shooting: Shooting, guess: Array, *, warm: bool, only: bool = 
             return found
         if kinked:
             return Solution(guess, np.zeros_like(shooting.evaluate(guess).worst), "sqp", STALLED)
+        if warm and rank(shooting, guess)[0] > _FAR_OUTSIDE:  # if nothing is safe, a coarse grid finds the limits
+            guess = from_coarse(shooting, guess)
     solution = solve_sqp(shooting, guess, shooting.transcription.precision, _STEPS_AT_KINKS if kinked else MOST_STEPS)
     if shooting.transcription.precision > PRECISION and not shooting.is_safe(shooting.evaluate(solution.controls)):
         solution = solve_sqp(shooting, solution.controls)  # only the cost may be rough
