@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,8 +61,8 @@ def thirty_subjects() -> pm.Model:
     return model
 
 
-def oral_population(table: pd.DataFrame) -> pm.Model:
-    """`theophylline` for the rows of a table with the columns Subject, Dose, Time and conc."""
+def oral_population(table: pd.DataFrame, *, closed_form: bool = False) -> pm.Model:
+    """`theophylline` for the rows of a table with the columns Subject, Dose, Time and conc, in order of subject."""
     subjects = {
         name: {"start": 0, "times": rows.Time, "doses": {"gut": od.Doses([0], [rows.Dose.iloc[0]])}}
         for name, rows in table.groupby("Subject", sort=False)
@@ -76,20 +77,27 @@ def oral_population(table: pd.DataFrame) -> pm.Model:
                 pm.LogNormal(f"spread_{name}", -1.2, 0.6),
             )
             own[name] = pm.LogNormal(name, typical, spread, shape=len(subjects))
-        level, (floor, share) = (
-            od.population(system, subjects, params=own, initial={"gut": 0, "C": 0})["C"],
-            theophylline.error_scales(),
-        )
+        if closed_form:
+            absorption, clearance, volume = (each[pd.factorize(table.Subject)[0]] for each in own.values())
+            level = _bateman(table.Dose.to_numpy(), table.Time.to_numpy(), absorption, clearance, volume)
+        else:
+            level = od.population(system, subjects, params=own, initial={"gut": 0, "C": 0})["C"]
+        floor, share = theophylline.error_scales()
         pm.Normal("conc", level, pm.math.sqrt(floor**2 + (share * level) ** 2), observed=table.conc.to_numpy())
     return model
+
+
+def _bateman(dose: Any, time: Any, absorption: Any, clearance: Any, volume: Any) -> Any:
+    rate = clearance / volume
+    return dose * absorption / volume / (absorption - rate) * (np.exp(-rate * time) - np.exp(-absorption * time))
 
 
 def simulated_subjects(count: int) -> pd.DataFrame:
     """Six samples each, from the closed form."""
     rng = np.random.default_rng(0)
     absorption, clearance, volume = rng.lognormal(np.log([[1.5], [0.04], [0.46]]), [[0.5], [0.3], [0.15]], (3, count))
-    times, rate = np.array([[0.5], [1], [2], [4], [9], [24]]) * rng.uniform(0.8, 1.2, (6, count)), clearance / volume
-    level = 5 * absorption / volume / (absorption - rate) * (np.exp(-rate * times) - np.exp(-absorption * times))
+    times = np.array([[0.5], [1], [2], [4], [9], [24]]) * rng.uniform(0.8, 1.2, (6, count))
+    level = _bateman(5, times, absorption, clearance, volume)
     conc = rng.normal(level, np.hypot(0.3, 0.1 * level))
     return pd.DataFrame(
         {"Subject": np.arange(count).repeat(6), "Dose": 5.0, "Time": times.T.ravel(), "conc": conc.T.ravel()}

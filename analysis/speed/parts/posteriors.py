@@ -11,7 +11,7 @@ import pymc as pm
 import odeplan as od
 from analysis.speed.answers import effective, same_posterior
 from analysis.speed.figures import Figure
-from analysis.speed.hard_models import DATA, MODELS
+from analysis.speed.hard_models import DATA, MODELS, oral_population, simulated_subjects
 from analysis.speed.measure import timed
 from analysis.speed.settings import Settings
 from odeplan.support import compat
@@ -36,7 +36,10 @@ def run(settings: Settings) -> Iterator[Figure]:
     if not quick:
         both = {f"pypesto {count}": partial(_pypesto, count) for count in (1, 3)}
         yield from _compared("Boehm", od.read_petab(_BOEHM), both, settings, np.log10)
-        yield from _compared("200 subjects", MODELS["200 subjects"](), {}, settings)
+        # Without an ODE this peer shares no numerics with odeplan, and is far quicker than on 200 trajectories.
+        exact = oral_population(simulated_subjects(200), closed_form=True)
+        peers = {"nutpie on the closed form": lambda model, settings: _nutpie(exact, settings)}
+        yield from _compared("200 subjects", MODELS["200 subjects"](), peers, settings, compiled=True)
 
 
 def _unknowns(model: pm.Model, idata: compat.InferenceData) -> Array:
@@ -46,10 +49,16 @@ def _unknowns(model: pm.Model, idata: compat.InferenceData) -> Array:
 
 
 def _compared(
-    name: str, model: pm.Model, peers: dict[str, Peer], settings: Settings, scale: Callable[[Array], Array] = np.asarray
+    name: str,
+    model: pm.Model,
+    peers: dict[str, Peer],
+    settings: Settings,
+    scale: Callable[[Array], Array] = np.asarray,
+    *,
+    compiled: bool = False,
 ) -> Iterator[Figure]:
     sample = partial(od.sample, model=model, random_seed=settings.seed, progressbar=False)
-    if peers:
+    if not compiled:
         sample()
     seconds, idata = timed(sample)
     ours, rates = scale(_unknowns(model, idata)), {}
