@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -10,6 +11,7 @@ import pytest
 
 from analysis import runner
 from odeplan.errors import DataError
+from odeplan.support.files import netcdf_bytes
 
 pytest.importorskip("distributed")
 ROOT = Path(__file__).parents[2]
@@ -115,3 +117,13 @@ def test_bad_arguments_are_named(tasks, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(DataError, match="Cannot make"):
         runner.run(tasks.draw, [0], tmp_path / "file")
+
+
+def test_a_file_can_be_written_on_a_worker_and_beside_a_client(address):
+    import xarray as xr
+    from distributed import Client
+
+    data = xr.Dataset({"a": ("n", np.arange(3.0))})
+    with Client(address) as client:
+        for content in (client.submit(netcdf_bytes, data).result(), netcdf_bytes(data)):
+            assert xr.load_dataset(io.BytesIO(content), engine="h5netcdf").equals(data)

@@ -59,14 +59,15 @@ def netcdf_bytes(data: Any) -> bytes:
     # To learn whether a Dask cluster is in use, xarray spends half a second importing its client. None is, unless
     # that is loaded already, so the import is made to fail as it does where the client is not installed.
     client = sys.modules.setdefault("distributed", None)  # type: ignore[arg-type]
-    try:
-        with memoryview(
-            _with_checksums(data).to_netcdf(engine="h5netcdf")
-        ) as view:  # its buffer must not be collected before it
-            return bytes(view)
-    finally:
+    with ExitStack() as stack:
         if client is None:
-            sys.modules.pop("distributed", None)
+            stack.callback(sys.modules.pop, "distributed", None)
+        else:  # xarray would ask the cluster for a lock that is named after the buffer, which fails
+            import dask.local
+
+            stack.enter_context(dask.config.set(scheduler=dask.local.get_sync))
+        # The buffer must not be collected before its view.
+        return bytes(stack.enter_context(memoryview(_with_checksums(data).to_netcdf(engine="h5netcdf"))))
 
 
 def _with_checksums(data: Any) -> Any:
